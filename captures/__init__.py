@@ -1,0 +1,1 @@
+"""The HDF5 run store, and readers and writers of other formats."""

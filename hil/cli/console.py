@@ -1,0 +1,31 @@
+"""What the commands share: where output goes, and the options that recur."""
+
+import json
+import math
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+
+# Markup is off, so that users' text stays text; style with `rich.text.Text`.
+stdout = Console(markup=False, highlight=False, emoji=False)
+stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document on stdout.")]
+
+
+def print_json(document: Any) -> None:
+    """Print strict JSON: a value that could not be measured is null, never NaN."""
+    print(json.dumps(_finite(document), indent=2))
+
+
+def warn(message: str) -> None:
+    stderr.print(f"warning: {message}", style="yellow", soft_wrap=True)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,39 @@
+"""Assemble the commands and turn failures into one line and an exit status."""
+
+import importlib
+import pkgutil
+import sys
+
+import typer
+
+from hil.cli import commands
+
+EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
+
+app = typer.Typer(
+    help="A hardware-in-the-loop testbench for cooperative radio.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+for _module in pkgutil.iter_modules(commands.__path__):
+    app.add_typer(importlib.import_module(f"{commands.__name__}.{_module.name}").app)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the `hil` command. Always ends by raising `SystemExit`."""
+    try:
+        app(arguments, prog_name="hil")
+    except Exception as error:
+        from waveforms.errors import HilError, InputError
+
+        if not isinstance(error, HilError | OSError | MemoryError):
+            raise
+        print(f"hil: {_explain(error)}", file=sys.stderr)
+        sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return "out of memory" if isinstance(error, MemoryError) else str(error)

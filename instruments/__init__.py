@@ -1,0 +1,1 @@
+"""Transmitters and receivers: real, simulated and emulated."""

@@ -1,0 +1,76 @@
+"""The base of every model that users fill in, and its one-line error messages."""
+
+import difflib
+import re
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from waveforms.errors import InputError
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Name the known word nearest to a wrong one, or list them all."""
+    known = list(known)
+    nearest = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+
+
+def any_spelling(*names: str) -> BeforeValidator:
+    """Accept one of `names` in any case and with any separators: `16-QAM` for `16qam`."""
+
+    def squash(text: str) -> str:
+        return re.sub(r"[\W_]", "", text.lower())
+
+    def validate(value: object) -> object:
+        for name in names:
+            if squash(str(value)) == squash(name):
+                return name
+        raise ValueError(f"unknown value: {suggest(str(value), names)}")
+
+    return BeforeValidator(validate)
+
+
+class Settings(BaseModel):
+    """An immutable group of keys that refuses unknown ones."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, str_strip_whitespace=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping) and cls.model_config["extra"] == "forbid":
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key {key!r}: {suggest(str(key), cls.model_fields)}")
+        return values
+
+    @classmethod
+    def parse(cls, values: Any, source: str) -> Self:
+        """Validate `values`, or raise an `InputError` naming `source`, the key and the cause."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(f"{source}: {describe(error)}") from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed. Defaults that depend on them follow."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return self.parse(given | changes, type(self).__name__.lower())
+
+
+def describe(error: ValidationError) -> str:
+    """The first fault in a validation error, on one line."""
+    fault: ErrorDetails = error.errors()[0]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if fault["type"] == "missing":
+        cause = "this key is required"
+    elif not isinstance(fault["input"], Mapping):
+        cause += f" (got {reprlib.repr(fault['input'])})"
+    return f"{key.removeprefix('.')}: {cause}" if key else cause
