@@ -3,10 +3,12 @@
 import codecs
 import os
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 from waveforms.errors import InputError
+from waveforms.layout import Waveform
 from waveforms.settings import suggest
 
 PresetKind = Literal["waveform", "bench"]
@@ -41,6 +43,16 @@ def locate(name: str | os.PathLike[str], kind: PresetKind, folder: Path = Path()
     if path.suffix:
         raise InputError(f"{path}: no such {kind} file")
     raise InputError(f"{name}: no such {kind} file or preset: {suggest(str(name), shipped)}")
+
+
+def load_waveform(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Waveform, folder: Path = Path()
+) -> Waveform:
+    """Get a waveform from a preset's name, a path relative to `folder`, or a table of keys."""
+    if isinstance(source, Waveform | Mapping):
+        return Waveform.parse(source, "waveform")
+    path = locate(source, "waveform", folder)
+    return Waveform.parse(read_toml(path), str(path))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -1,0 +1,81 @@
+"""Orthogonal space-time block codes for one to eight transmitters."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from waveforms.arrays import BoolArray, ComplexArray, IntArray
+
+MAX_TRANSMITTERS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """What each transmitter sends in each cell: one symbol, perhaps conjugated or negated.
+
+    The arrays share one shape, (n_tx, ...cells). A sign of 0 leaves the cell empty.
+    """
+
+    symbol: IntArray
+    sign: IntArray
+    conjugate: BoolArray
+
+    @cached_property
+    def n_symbols(self) -> int:
+        return int(self.symbol.max()) + 1
+
+    @property
+    def n_cells(self) -> int:
+        return self.symbol[0].size
+
+    @property
+    def rate(self) -> float:
+        return self.n_symbols / self.n_cells
+
+    @cached_property
+    def _lookup(self) -> IntArray:
+        """Indices into the row (s, conj(s), -s, -conj(s), 0)."""
+        variant = self.conjugate + 2 * (self.sign < 0)
+        return np.where(self.sign == 0, 4 * self.n_symbols, variant * self.n_symbols + self.symbol)
+
+    def encode(self, symbols: ComplexArray) -> ComplexArray:
+        """(..., n_symbols) to (..., n_tx, ...cells)."""
+        conjugates = symbols.conj()
+        row = [symbols, conjugates, -symbols, -conjugates, np.zeros_like(symbols[..., :1])]
+        return np.concatenate(row, axis=-1).take(self._lookup, axis=-1)
+
+    def tiled(self, n_words: int, *, axis: int) -> "Code":
+        """Code words side by side, as (n_tx, n_slots, n_positions).
+
+        With `axis` 0 each word runs down the slots at a position of its own (space-time OFDM).
+        With `axis` 1 the words follow each other along one slot (space-frequency, single carrier).
+        """
+        first_symbol = self.n_symbols * np.arange(n_words)
+        arrays = np.broadcast_arrays(
+            self.symbol[..., None] + first_symbol, self.sign[..., None], self.conjugate[..., None]
+        )
+        if axis == 1:
+            return Code(*(a.swapaxes(1, 2).reshape(len(a), 1, -1) for a in arrays))
+        return Code(*(a.copy() for a in arrays))
+
+
+@cache
+def orthogonal_code(n_tx: int) -> Code:
+    """The smallest of G1, G2 (Alamouti), G4 and G8 that serves `n_tx`, as (n_tx, n_slots).
+
+    From G(1) = [x1], each step takes one new symbol x, for rates 1, 1, 3/4 and 1/2:
+
+        G(2n) = [[G(n), x I], [-conj(x) I, G(n)^H]]
+
+    Rows are slots and columns are transmitters; spare columns are dropped.
+    """
+    # An entry is sign * (symbol + 1), times 1j if it is conjugated.
+    matrix = np.ones((1, 1), complex)
+    while len(matrix) < n_tx:
+        new = (np.abs(matrix).max() + 1) * np.eye(len(matrix))
+        hermitian = matrix.imag.T + 1j * matrix.real.T
+        matrix = np.block([[matrix, new], [-1j * new, hermitian]])
+    columns = matrix.T[:n_tx]
+    signed = (columns.real + columns.imag).astype(np.intp)
+    return Code(np.maximum(np.abs(signed) - 1, 0), np.sign(signed), columns.imag != 0)

@@ -1,0 +1,61 @@
+"""What a frame costs and tolerates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.frames import Frame
+
+
+@dataclass(frozen=True)
+class FrameMetrics:
+    period_samples: int
+    period_s: float
+    bits_per_frame: int
+    bit_rate_bps: float  # over the whole period, silence and training included
+    code_rate: float
+    occupied_bandwidth_hz: float  # holds 99 % of the power
+    papr_db: float  # of the worst transmitter, against its mean while it sends
+    peak_dbfs: float
+    delay_spread_samples: int
+    long_cp_delay_spread_samples: int | None
+
+
+def measure_frame(frame: Frame) -> FrameMetrics:
+    waveform = frame.waveform
+    period_s = waveform.period_samples / waveform.sample_rate_hz
+    power = np.abs(frame.samples[:, waveform.training_start :]) ** 2
+    return FrameMetrics(
+        period_samples=waveform.period_samples,
+        period_s=period_s,
+        bits_per_frame=waveform.n_bits,
+        bit_rate_bps=waveform.n_bits / period_s,
+        code_rate=waveform.code.rate,
+        occupied_bandwidth_hz=occupied_fraction(frame.samples) * waveform.sample_rate_hz,
+        papr_db=float(10 * np.log10(np.max(power.max(axis=1) / power.mean(axis=1)))),
+        peak_dbfs=float(10 * np.log10(power.max())),
+        delay_spread_samples=waveform.delay_spread_samples,
+        long_cp_delay_spread_samples=waveform.long_cp_delay_spread_samples,
+    )
+
+
+def occupied_fraction(samples: ComplexArray, share: float = 0.99) -> float:
+    """The part of the sample rate that holds `share` of the power in (n_tx, n_samples)."""
+    power = np.fft.fftshift(np.sum(np.abs(np.fft.fft(samples)) ** 2, axis=0))
+    below = np.cumsum(power, dtype=float) / power.sum()
+    low, high = np.searchsorted(below, [(1 - share) / 2, (1 + share) / 2])
+    return float(high - low + 1) / len(power)
+
+
+def spectrum_db(
+    samples: ComplexArray, sample_rate_hz: float, n_bins: int = 256
+) -> tuple[FloatArray, FloatArray]:
+    """Welch's estimate for (..., n_samples): rising frequencies, and dB of power in each bin."""
+    n_bins = min(n_bins, samples.shape[-1])
+    window = np.hanning(n_bins + 2)[1:-1].astype(np.float32)
+    segments = np.lib.stride_tricks.sliding_window_view(samples, n_bins, axis=-1)
+    spectra = np.fft.fft(segments[..., :: max(1, n_bins // 2), :] * window)
+    power = np.mean(np.abs(spectra) ** 2, axis=-2) / (n_bins * np.sum(window**2))
+    frequencies_hz = np.fft.fftshift(np.fft.fftfreq(n_bins, 1 / sample_rate_hz))
+    return frequencies_hz, 10 * np.log10(np.fft.fftshift(power, axes=-1) + 1e-20)
