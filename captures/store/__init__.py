@@ -1,0 +1,1 @@
+"""Runs on disk: folders of immutable HDF5 parts."""

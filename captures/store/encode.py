@@ -1,0 +1,169 @@
+"""Lay captures out as one HDF5 part. docs/storage.md describes the layout."""
+
+import hashlib
+import io
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from captures.recording import BLOCK_SAMPLES, Pairs, Recording
+from captures.store.records import Capture, RunHeader, to_json, utc_now
+from captures.store.seal import FORMAT, SEAL_BYTES
+from waveforms.frames import Frame
+
+CHUNK_SAMPLES = 1 << 16
+
+
+class PartBuilder:
+    """Collects captures, then writes them as a part that lacks only its seal."""
+
+    def __init__(self) -> None:
+        self._rows: list[str] = []
+        self._recordings: list[Recording] = []
+        self._frames: dict[int, tuple[str, Frame]] = {}
+
+    def add(self, captures: Iterable[Capture]) -> None:
+        """Take all of `captures` or none. Their metadata are copied now, their samples later."""
+        rows, recordings = [], []
+        for capture in captures:
+            rows.append(to_json(self._describe(capture)))
+            recordings.append(capture.samples)
+        self._rows += rows
+        self._recordings += recordings
+
+    def write(self, file: BinaryIO, header: RunHeader) -> int:
+        """Write the HDF5 file, and return the offset beyond which it holds only samples."""
+        lengths = np.array([len(recording) for recording in self._recordings], np.int64)
+        spans = np.column_stack([np.cumsum(lengths) - lengths, lengths])
+        total = int(lengths.sum())
+        # Equal chunks: HDF5 pads the last one to full size.
+        chunk = math.ceil(total / math.ceil(total / CHUNK_SAMPLES)) if total else 0
+        dtypes = {recording.stored(0, 0).dtype for recording in self._recordings}
+        with _hdf5(file) as (part, guard):
+            part.attrs["format"] = FORMAT
+            part["header"] = to_json(asdict(header) | {"written_utc": utc_now()})
+            part.create_dataset("captures", data=self._rows, dtype=h5py.string_dtype())
+            part["spans"] = spans
+            part["scales"] = np.array([recording.scale for recording in self._recordings], float)
+            self._write_frames(part.create_group("frames"))
+            layout = {"chunks": (chunk, 2), "fletcher32": True} if total else {}
+            samples = part.create_dataset(
+                "samples", (total, 2), np.result_type(np.int16, *dtypes), **layout
+            )
+            part.flush()
+            head_end = guard.end
+            start = 0
+            for block in self._blocks():
+                guard.raise_if_failed()
+                samples[start : start + len(block)] = block
+                start += len(block)
+        return head_end
+
+    def _describe(self, capture: Capture) -> dict[str, Any]:
+        return {
+            "point": capture.point,
+            "index": capture.index,
+            "phase": capture.phase,
+            "values": capture.values,
+            "utc": capture.utc,
+            "sample_rate_hz": capture.samples.sample_rate_hz,
+            "full_scale": capture.samples.full_scale,
+            "frame": None if capture.frame is None else self._name(capture.frame),
+            "frames": capture.frames,
+            "flags": capture.flags,
+            "metadata": capture.metadata,
+        }
+
+    def _name(self, frame: Frame) -> str:
+        """Frames are named by their content, so that equal ones are stored once."""
+        if id(frame) not in self._frames:
+            digest = hashlib.sha256(frame.waveform.model_dump_json().encode())
+            digest.update(frame.samples.tobytes())
+            digest.update(frame.bits.tobytes())
+            self._frames[id(frame)] = f"f{digest.hexdigest()[:20]}", frame
+        return self._frames[id(frame)][0]
+
+    def _write_frames(self, frames: h5py.Group) -> None:
+        for name, frame in dict(self._frames.values()).items():
+            group = frames.create_group(name)
+            group.attrs["waveform"] = frame.waveform.model_dump_json()
+            group["samples"] = np.stack([frame.samples.real, frame.samples.imag], axis=-1)
+            group["bits"] = frame.bits
+
+    def _blocks(self) -> Iterator[Pairs]:
+        """All samples in order. Short captures are joined, because each HDF5 write is slow."""
+        waiting: list[Pairs] = []
+        count = 0
+        for recording in self._recordings:
+            for start, stop in recording.spans():
+                waiting.append(recording.stored(start, stop))
+                count += stop - start
+                if count >= BLOCK_SAMPLES // 4:
+                    yield waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
+                    waiting, count = [], 0
+        if waiting:
+            yield np.concatenate(waiting)
+
+
+class _Guard(io.RawIOBase):
+    """A file that keeps write errors from libhdf5, which crashes after one, to raise them later."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._position = 0
+        self._error: OSError | None = None
+        self.end = 0
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self.end)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        with self._deferring():
+            self._file.seek(self._position)
+            self._file.write(data)
+        self._position += len(data)
+        self.end = max(self.end, self._position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        data = b""
+        with self._deferring():
+            self._file.seek(self._position)
+            data = self._file.read(len(buffer))
+        memoryview(buffer).cast("B")[:] = data.ljust(len(buffer), b"\0")
+        self._position += len(buffer)
+        return len(buffer)
+
+    def truncate(self, size: int | None = None) -> int:
+        # libhdf5 calls this on each flush, to make the file as long as the space it has allotted.
+        if size is not None and size > self.end:
+            self.seek(self.end)
+            self.write(bytes(size - self.end))
+        return self.end
+
+    def raise_if_failed(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    @contextmanager
+    def _deferring(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = self._error or error
+
+
+@contextmanager
+def _hdf5(file: BinaryIO) -> Iterator[tuple[h5py.File, _Guard]]:
+    guard = _Guard(file)
+    try:
+        with h5py.File(guard, "w", userblock_size=SEAL_BYTES, libver=("earliest", "v108")) as part:
+            yield part, guard
+    finally:
+        guard.raise_if_failed()

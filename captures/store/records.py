@@ -1,0 +1,111 @@
+"""What a run holds: a header, and captures."""
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
+from functools import cache
+from importlib import metadata
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from captures.recording import Recording
+from waveforms.errors import InputError
+from waveforms.frames import Frame
+
+FINAL = "final"
+"""The phase of an ordinary capture: what the destination heard."""
+
+Key = tuple[int, int]
+"""`(point, index)`: a capture's place in the plan."""
+
+_PACKAGES = ("hil-bench", "numpy", "scipy", "h5py", "pyadi-iio", "pyvisa")
+
+
+def utc_now() -> str:
+    return datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+@cache
+def software_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version(), "platform": platform.platform()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+@dataclass(frozen=True)
+class RunHeader:
+    """Provenance, repeated in every part. The dictionaries hold JSON values.
+
+    `planned_captures` counts keys, not phases; it is None while the length is not known.
+    `fingerprint` identifies the plan: a run is resumed only with the same one.
+    """
+
+    planned_captures: int | None = None
+    fingerprint: str = ""
+    campaign: dict[str, Any] = field(default_factory=dict)
+    bench: dict[str, Any] = field(default_factory=dict)
+    instruments: Any = field(default_factory=dict)
+    software: dict[str, str] = field(default_factory=software_versions)
+    started_utc: str = field(default_factory=utc_now)
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """Received samples, and all that is known of how they were taken.
+
+    `values` are the point's swept values, `index` counts within the point, and `frames` is how
+    many the samples should hold. `frame` is what was sent. Captures that share a point and an
+    index differ in `phase`, and are saved together.
+    """
+
+    samples: Recording
+    point: int = 0
+    index: int = 0
+    values: dict[str, Any] = field(default_factory=dict)
+    frame: Frame | None = field(default=None, repr=False)
+    frames: int | None = None
+    phase: str = FINAL
+    flags: tuple[str, ...] = ()
+    metadata: dict[str, Any] = field(default_factory=dict)
+    utc: str = field(default_factory=utc_now)
+
+    @property
+    def key(self) -> Key:
+        return self.point, self.index
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON. Arrays become lists, and what could not be measured becomes null."""
+    try:
+        return json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        return json.dumps(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return _plain([value.real, value.imag])
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, PurePath | date):
+        return str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    raise InputError(
+        f"cannot store a value of type {type(value).__name__}: use numbers, text, lists or dicts"
+    )

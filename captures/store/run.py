@@ -1,0 +1,132 @@
+"""Read a run, given its folder or one of its parts."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from captures.store.part import Part
+from captures.store.records import FINAL, Capture, Key, RunHeader
+from captures.store.seal import FORMAT, MAGIC, DamagedPartError, looks_sealed
+from waveforms.errors import InputError
+
+PART_NAME = re.compile(r"part-(\d{6,})\.h5")
+
+
+def part_path(folder: Path, number: int) -> Path:
+    return folder / f"part-{number:06d}.h5"
+
+
+def part_paths(folder: Path) -> list[Path]:
+    paths = (path for path in folder.iterdir() if PART_NAME.fullmatch(path.name))
+    return sorted(paths, key=lambda path: (len(path.name), path.name))
+
+
+def is_blank(folder: Path) -> bool:
+    """Whether a folder holds only hidden files, as a run does until its first part is saved."""
+    return all(path.name.startswith(".") for path in folder.iterdir())
+
+
+def is_run(path: Path | str) -> bool:
+    """Whether `path` is a run's folder, a part or a merged run, rather than another recording."""
+    path = Path(path)
+    if path.is_dir():
+        # In this order, because a writer may save its first part between the two looks.
+        return is_blank(path) or bool(part_paths(path))
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return looks_sealed(file.read(len(MAGIC))) or bool(PART_NAME.fullmatch(path.name))
+
+
+def open_run(path: Path | str) -> "Run":
+    """Open a run's folder, a single part or a merged run. Nothing is read yet."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{path}: no such run")
+    if not is_run(path):
+        advice = "it holds no parts" if path.is_dir() else "bring it in with `hil import`"
+        raise InputError(f"{path} is not a run: {advice}")
+    return Run(path, part_paths(path) if path.is_dir() else [path])
+
+
+class Run:
+    """The parts that existed when the run was opened.
+
+    Reading passes over damaged parts and notes each in `damaged`, which the caller must report.
+    """
+
+    def __init__(self, path: Path, part_paths: list[Path]) -> None:
+        self.path = path
+        self.part_paths = part_paths
+        self.damaged: dict[Path, DamagedPartError] = {}
+
+    def parts(self, *, verify: bool = False) -> Iterator[Part]:
+        """The readable parts, one at a time. `verify` checks their samples first, too."""
+        return self._open(self.part_paths, verify)
+
+    def captures(self, phase: str | None = FINAL, *, verify: bool = False) -> Iterator[Capture]:
+        """The captures of one phase (None: of all phases), in the order they were saved."""
+        for part in self.parts(verify=verify):
+            yield from (capture for capture in part.captures if phase in (None, capture.phase))
+
+    @cached_property
+    def header(self) -> RunHeader:
+        """The header of the latest readable part, or a blank one."""
+        latest = next(self._open(self.part_paths[::-1], verify=False), None)
+        return latest.header if latest else RunHeader(software={}, started_utc="")
+
+    def summary(self, *, verify: bool = True) -> dict[str, Any]:
+        """What `hil info` prints: counts, points, flags and provenance, as JSON values."""
+        keys: set[Key] = set()
+        points: dict[int, dict[str, Any]] = {}
+        flags: dict[str, int] = {}
+        rates, phases, samples, last_utc = set(), set(), 0, ""
+        for capture in self.captures(None, verify=verify):
+            point = points.setdefault(
+                capture.point, {"point": capture.point, "values": capture.values, "captures": 0}
+            )
+            point["captures"] += capture.key not in keys
+            keys.add(capture.key)
+            for flag in capture.flags:
+                flags[flag] = flags.get(flag, 0) + 1
+            rates.add(capture.samples.sample_rate_hz)
+            phases.add(capture.phase)
+            samples += len(capture.samples)
+            last_utc = max(last_utc, capture.utc)
+        header = self.header
+        return {
+            "captures": len(keys),
+            "complete": len(keys) == header.planned_captures and not self.damaged,
+            "planned_captures": header.planned_captures,
+            "format": FORMAT,
+            "parts": len(self.part_paths),
+            "damaged": [
+                {"part": path.name, "cause": error.cause}
+                for path, error in sorted(self.damaged.items())
+            ],
+            "bytes": sum(path.stat().st_size for path in self.part_paths),
+            "samples": samples,
+            "sample_rates_hz": sorted(rate for rate in rates if rate is not None),
+            "phases": sorted(phases),
+            "flags": flags,
+            "points": [points[number] for number in sorted(points)],
+            "started_utc": header.started_utc or None,
+            "last_capture_utc": last_utc or None,
+            "campaign": header.campaign,
+            "bench": header.bench,
+            "instruments": header.instruments,
+            "software": header.software,
+        }
+
+    def _open(self, paths: list[Path], verify: bool) -> Iterator[Part]:
+        for path in paths:
+            try:
+                part = Part(path)
+                if verify:
+                    part.verify()
+            except DamagedPartError as error:
+                self.damaged[path] = error
+            else:
+                yield part

@@ -1,0 +1,29 @@
+import numpy as np
+
+from captures.recording import Recording
+from captures.store.records import Capture, RunHeader
+from captures.store.writer import RunWriter
+
+
+def counts(seed, length=500):
+    return np.random.default_rng(seed).integers(-2048, 2048, (length, 2), dtype=np.int16)
+
+
+def capture(number, length=500, **changes):
+    """Capture `number` of a campaign with three to a point; its samples follow from the number."""
+    samples = Recording.of(counts(number, length), 1e6, scale=1 / 2048, full_scale=1.0)
+    point, index = divmod(number, 3)
+    return Capture(samples, point, index, {"snr_db": 10 * point}, **changes)
+
+
+def record(folder, count=6, per_part=2, **changes):
+    with RunWriter(folder, RunHeader(count, "plan"), part_bytes=2000 * per_part) as writer:
+        for number in range(count):
+            writer.add(capture(number, **changes))
+    return folder
+
+
+def flip(path, offset, bit=0):
+    content = bytearray(path.read_bytes())
+    content[offset] ^= 1 << bit
+    path.write_bytes(content)
