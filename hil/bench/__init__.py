@@ -1,0 +1,1 @@
+"""A bench in use: opened safely, calibrated, aligned and verified."""

@@ -1,0 +1,107 @@
+"""The bench file: which instruments there are, how they are cabled, and how exact to be."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hil.files import locate, read_toml
+from instruments.config import InstrumentConfig
+from instruments.sim.config import Simulation
+from waveforms.settings import Settings, any_spelling, suggest
+from waveforms.units import Count, Decibels, Hertz, Number
+
+SyncMode = Literal["shared", "trigger", "closed-loop"]
+MAX_TRANSMITTERS = 8
+SIMULATE_PREFIX = "sim:"
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+class Tolerance(Settings):
+    """How far a capture may be from its targets and still be kept."""
+
+    cfo_hz: Hertz | None = Field(None, gt=0)  # default: 0.3 % of a subcarrier spacing
+    delay_samples: Number | None = Field(None, gt=0)  # default: 1, or 0.25 for a single carrier
+    level_db: Decibels = Field(1.0, gt=0)
+    retakes: Count = Field(8, ge=0, le=1000)
+    reconnects: Count = Field(3, ge=0, le=1000)
+
+
+class BenchConfig(Settings):
+    description: str = ""
+    simulated: bool = False  # True puts in-process instruments in place of the real ones
+    emulated: bool = False  # written by `hil emulate`: the addresses are those of emulators
+    sync: Annotated[SyncMode, any_spelling(*get_args(SyncMode))]
+    carrier_hz: Hertz = Field(915e6, gt=0)
+    transmitters: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = Field(min_length=1)
+    receiver: str
+    # From each transmitter's connector to the receiver's: one value, or one per transmitter.
+    attenuation_db: Annotated[
+        tuple[Annotated[Decibels, Field(ge=0, le=200)], ...], BeforeValidator(_as_list)
+    ] = Field(min_length=1)
+    receiver_gain_db: Decibels = 50.0
+    # For calibration, and for points that ask for no SNR.
+    reference_snr_db: Decibels = Field(30.0, ge=15, le=60)
+    instruments: dict[str, InstrumentConfig]
+    tolerance: Tolerance = Tolerance()
+    simulation: Simulation = Simulation()
+
+    @model_validator(mode="after")
+    def _check_wiring(self) -> Self:
+        named = [("transmitters", name) for name in self.transmitters]
+        named += [("receiver", self.receiver)]
+        named += [("simulation.faults", fault.instrument) for fault in self.simulation.faults]
+        for key, name in named:
+            if name not in self.instruments:
+                raise ValueError(
+                    f"{key}: there is no [instruments.{name}]: {suggest(name, self.instruments)}"
+                )
+        if len(set(self.transmitters)) < len(self.transmitters):
+            raise ValueError("transmitters: name each instrument once, and set its `channels`")
+        if self.sync == "shared" and len(self.transmitters) > 1:
+            raise ValueError('sync: "shared" needs all transmitters to be one instrument')
+        if len(self.outputs) > MAX_TRANSMITTERS:
+            raise ValueError(f"transmitters: at most {MAX_TRANSMITTERS} channels in all")
+        if len(self.attenuation_db) not in (1, len(self.outputs)):
+            raise ValueError(
+                f"attenuation_db: give one value, or one for each of the {len(self.outputs)} "
+                f"transmitters (got {len(self.attenuation_db)})"
+            )
+        return self
+
+    @property
+    def outputs(self) -> list[tuple[str, int]]:
+        """Each transmitter's instrument and channel, in transmitter order."""
+        return [
+            (name, channel)
+            for name in self.transmitters
+            for channel in range(self.instruments[name].channels)
+        ]
+
+    @property
+    def losses_db(self) -> dict[str, list[float]]:
+        """The attenuation after each channel of each transmitting instrument."""
+        losses: dict[str, list[float]] = {name: [] for name in self.transmitters}
+        for index, (name, _) in enumerate(self.outputs):
+            losses[name].append(self.attenuation_db[index % len(self.attenuation_db)])
+        return losses
+
+    @property
+    def in_process(self) -> bool:
+        """Whether the instruments are simulated inside this process."""
+        return self.simulated or all(
+            instrument.driver.lower() == "sim" for instrument in self.instruments.values()
+        )
+
+
+def load_bench(name: str | os.PathLike[str], folder: Path = Path()) -> BenchConfig:
+    """Read a bench file or a preset. `sim:NAME` gives that bench with simulated instruments."""
+    simulate = isinstance(name, str) and name.strip().lower().startswith(SIMULATE_PREFIX)
+    if simulate:
+        name = str(name).strip()[len(SIMULATE_PREFIX) :]
+    values = read_toml(locate(name, "bench", folder))
+    return BenchConfig.parse(values | {"simulated": True} if simulate else values, str(name))

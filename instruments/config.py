@@ -1,0 +1,26 @@
+"""One `[instruments.NAME]` table of a bench file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from waveforms.settings import Settings, any_spelling
+from waveforms.units import Count, DecibelMilliwatts, Seconds
+
+
+class InstrumentConfig(Settings):
+    driver: str
+    address: str | None = None
+    # Picks the table of limits before connecting, and what an emulator pretends to be.
+    model: str | None = None
+    # Transmit channels that are cabled. A waveform with fewer transmitters uses the first ones.
+    channels: Count = Field(1, ge=1, le=8)
+    # "external": locked to the 10 MHz that the bench shares.
+    reference: Annotated[Literal["internal", "external"], any_spelling("internal", "external")] = (
+        "internal"
+    )
+    # The bench never sets a level above this. Default: the most that the receiver can bear.
+    max_level_dbm: DecibelMilliwatts | None = None
+    timeout_s: Seconds = Field(5.0, gt=0, le=600)
+    # Overrides for the model's table. The driver checks them when it is created.
+    limits: dict[str, Any] = Field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""The simulated air behind real wire protocols, on loopback."""

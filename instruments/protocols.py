@@ -1,0 +1,173 @@
+"""What a bench needs from an instrument. Drivers and simulated instruments both provide it.
+
+Samples to send are complex, shaped (channels, n), with a magnitude of at most 1.0. A channel is
+one complex signal: a baseband generator whose two outputs are I and Q has one.
+
+A level is the power in dBm of a constant sample of magnitude 1.0, so it is also the highest peak
+that any waveform reaches. Drivers convert it to their own gain, RMS power or voltage.
+
+Calls block and raise `instruments.errors.InstrumentError`. One thread makes them, except that
+`write` has a thread of its own and `mute` may come from any.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from waveforms.arrays import ComplexArray
+
+Range = tuple[float, float]
+Details = Mapping[str, str | int | float | bool]
+
+
+@dataclass(frozen=True)
+class Identity:
+    maker: str
+    model: str
+    serial: str
+    firmware: str
+    address: str
+    details: Details = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class TxCapabilities:
+    channels: int
+    sample_rate_hz: Range
+    carrier_hz: Range | None  # None: baseband outputs, which feed an external modulator
+    level_dbm: Range
+    level_step_db: float
+    min_samples: int
+    max_samples: int
+    granularity: int = 1  # a buffer's length is a multiple of this
+    surge_dbm: float | None = None  # what may come out whatever the level, as at start-up
+    trigger: bool = False  # can `arm` and `fire`
+    stream_blocks: int = 0  # blocks queued behind `write`; 0 if it cannot stream
+
+
+@dataclass(frozen=True)
+class RxCapabilities:
+    sample_rate_hz: Range
+    carrier_hz: Range
+    gain_db: Range
+    max_samples: int
+    max_input_dbm: float  # more than this does damage
+
+
+@dataclass(frozen=True)
+class TxSettings:
+    sample_rate_hz: float
+    carrier_hz: float | None  # None for a baseband generator
+    level_dbm: tuple[float, ...]  # one for each channel in use
+    details: Details = field(default_factory=dict)  # read-back only, in the instrument's terms
+
+
+@dataclass(frozen=True)
+class RxSettings:
+    sample_rate_hz: float
+    carrier_hz: float
+    gain_db: float
+    details: Details = field(default_factory=dict)  # read-back only, in the instrument's terms
+
+
+@dataclass(frozen=True)
+class RawCapture:
+    """Contiguous samples, all taken after `capture` was called."""
+
+    iq: NDArray[np.int16]  # (n, 2), in converter counts
+    full_scale: int  # counts run from -full_scale to full_scale - 1
+    overflow: bool = False  # samples may be missing inside this capture
+
+    @property
+    def clipped(self) -> bool:
+        return bool(self.iq.max() >= self.full_scale - 1 or self.iq.min() <= -self.full_scale)
+
+    @property
+    def samples(self) -> ComplexArray:
+        """The same samples as complex64, with full scale 1.0."""
+        scaled = np.ascontiguousarray(self.iq, dtype=np.float32) / np.float32(self.full_scale)
+        return scaled.view(np.complex64)[:, 0]
+
+
+class Instrument(Protocol):
+    """Creating one does no I/O, needs no address and imports no vendor library."""
+
+    name: str
+
+    def open(self) -> Identity:
+        """Connect, check the model and mute. If already open, drop that connection first."""
+
+    def close(self) -> None:
+        """Mute if it can be reached, then let go. Never raises; harmless when not open."""
+
+    def mute(self) -> None:
+        """Silence every output and end any playback or stream, until one is started again.
+
+        Safe from any thread while another call is blocked. If the connection is stuck or lost
+        it makes a new one, and raises only if the instrument cannot be reached at all.
+        """
+
+    def ping(self) -> None:
+        """Make one cheap round trip."""
+
+    def check(self) -> None:
+        """Read the settings afresh. Raise `StateLostError` if they are not as last set."""
+
+
+@runtime_checkable
+class Transmitter(Instrument, Protocol):
+    @property
+    def tx_capabilities(self) -> TxCapabilities:
+        """From the model's table before `open`; from the instrument, where it tells, after."""
+
+    def configure_tx(self, settings: TxSettings) -> TxSettings:
+        """Mute, apply `settings` and return them as read back. They outlast `mute`."""
+
+    def set_carrier(self, carrier_hz: float) -> float:
+        """Retune without disturbing playback. Returns the value read back."""
+
+    def set_level(self, level_dbm: Sequence[float]) -> tuple[float, ...]:
+        """Change levels without disturbing playback, or unmuting. Returns them as read back."""
+
+    def play(self, samples: ComplexArray) -> None:
+        """Switch the output on and repeat `samples`, in place of whatever was playing."""
+
+
+@runtime_checkable
+class TriggeredTransmitter(Transmitter, Protocol):
+    def arm(self, samples: ComplexArray, *, leader: bool) -> None:
+        """Like `play`, but wait: the leader for `fire`, the others for the leader's pulse."""
+
+    def fire(self) -> None:
+        """Start the leader, and through the trigger cable every other armed instrument."""
+
+
+@runtime_checkable
+class StreamingTransmitter(Transmitter, Protocol):
+    def start_stream(self, block_samples: int) -> None:
+        """Switch the output on, ready for `write`. `mute` ends the stream."""
+
+    def write(self, block: ComplexArray) -> None:
+        """Queue (channels, block_samples), waiting for room. Raises `MutedError` after `mute`.
+
+        It must not share a lock with the other calls: they go on while it waits.
+        """
+
+    def underflowed(self) -> bool:
+        """Whether the stream has run dry since the last time this was asked."""
+
+
+@runtime_checkable
+class Receiver(Instrument, Protocol):
+    @property
+    def rx_capabilities(self) -> RxCapabilities:
+        """From the model's table before `open`; from the instrument, where it tells, after."""
+
+    def configure_rx(self, settings: RxSettings) -> RxSettings:
+        """Apply `settings`, with manual gain, and return them as read back."""
+
+    def capture(self, n_samples: int) -> RawCapture:
+        """Exactly `n_samples` fresh samples, for any count up to `max_samples`."""

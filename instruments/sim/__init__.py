@@ -1,0 +1,1 @@
+"""One model of the air, and in-process instruments on it."""

@@ -1,0 +1,39 @@
+"""The `[simulation]` table of a bench file."""
+
+from typing import Annotated, Literal, get_args
+
+from pydantic import Field
+
+from waveforms.settings import Settings, any_spelling
+from waveforms.units import Count, Decibels, Hertz, Number
+
+FaultKind = Literal["drop", "stall", "underflow", "reboot", "vanish"]
+ChannelKind = Literal["cable", "awgn", "rayleigh"]
+
+
+class Fault(Settings):
+    kind: Annotated[FaultKind, any_spelling(*get_args(FaultKind))]
+    instrument: str
+    # Counts every capture that the receiver starts, those for calibration too.
+    at_capture: Count = Field(ge=1)
+
+
+class Simulation(Settings):
+    seed: Count = Field(1, ge=0)
+    channel: Annotated[ChannelKind, any_spelling(*get_args(ChannelKind))] = "cable"
+    echo_db: Decibels = Field(-20.0, le=0)  # "cable": one echo, a sample or two late
+    taps: Count = Field(1, ge=1, le=64)  # "rayleigh": equal mean power, a sample apart
+    # True switches off all the flaws below. Default: true unless the channel is "cable".
+    ideal_radios: bool | None = None
+    crystal_ppm: Number = Field(25.0, ge=0, le=200)
+    drift_ppm_per_s: Number = Field(0.003, ge=0, le=1)
+    linewidth_hz: Hertz = Field(0.02, ge=0, le=1e4)
+    level_error_db: Decibels = Field(2.0, ge=0, le=20)
+    leakage_db: Decibels = Field(-60.0, le=0)
+    image_db: Decibels = Field(-50.0, le=-10)
+    dc_db: Decibels = Field(-55.0, le=-10)
+    faults: tuple[Fault, ...] = ()
+
+    @property
+    def ideal(self) -> bool:
+        return self.channel != "cable" if self.ideal_radios is None else self.ideal_radios

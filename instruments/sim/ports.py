@@ -1,0 +1,169 @@
+"""Where instruments plug into the air. Every call is thread-safe and takes no virtual time,
+except `RxPort.read`. Ports take the values that an instrument really uses: refusing, rounding and
+clamping are the instrument's job. Plain attributes may be assigned at any time.
+"""
+
+import math
+import time
+from collections import deque
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from instruments.sim.sources import Loop, Stream
+from waveforms.arrays import ComplexArray
+
+if TYPE_CHECKING:
+    from instruments.sim.air import Air
+
+# A writer kept waiting this long in real time moves the clock itself, as the host must be idle.
+IDLE_S = 1.0
+_MAX_TRIGGER_SKEW_S = 3e-6
+
+
+class Port:
+    def __init__(self, air: "Air", name: str) -> None:
+        self._air = air
+        self.name = name
+        self.carrier_hz = air.carrier_hz  # a baseband generator leaves this alone
+        self.sample_rate_hz = 1e6
+        self.external_reference = False  # True: run from the reference that the bench shares
+        self.reference_scale = 1.0  # a Pluto's boot `xo_correction` over the value written
+
+    def speed(self, start_s: float, stop_s: float) -> float:
+        """True frequency over nominal, for the carrier and the sample clock alike."""
+        crystal = self._air.crystal(None if self.external_reference else self.name)
+        return self.reference_scale * (1 + crystal.mean_error(start_s, stop_s))
+
+
+class TxPort(Port):
+    """The outputs of one instrument, which share a carrier and a sample clock."""
+
+    def __init__(self, air: "Air", name: str, channels: int) -> None:
+        super().__init__(air, name)
+        self.level_dbm = [-math.inf] * channels  # of a sample of magnitude 1.0
+        # Per channel, (offset_hz, amplitude): sent whenever there is no buffer, like a Pluto's DDS.
+        self.tones: list[list[tuple[float, float]]] = [[] for _ in range(channels)]
+        self.underflow = False  # sticky: the instrument clears it
+        self.source: Loop | Stream | None = None
+        self.position = 0.0  # the sample of `source` that is leaving now
+        self.armed = False
+        self.loads = 0  # counts buffers, so that each one fades differently
+        self._on = False
+
+    @property
+    def radiating(self) -> bool:
+        """Whether anything comes out, if only carrier leakage."""
+        return self._on
+
+    @property
+    def running(self) -> bool:
+        return self.source is not None and self.source.channels > 0 and not self.armed
+
+    def set_output(self, on: bool) -> None:
+        """The RF switch, or the LO's power. Playback goes on behind it."""
+        with self._air.changed:
+            self._on = on
+            self._air.changed.notify_all()
+
+    def play(self, samples: ComplexArray, *, armed: bool = False) -> None:
+        """Loop (channels, n) from an arbitrary moment soon, or from the trigger if `armed`."""
+        self._load(Loop(samples), armed=armed)
+
+    def trigger(self) -> None:
+        """Start this port, if it is armed, after its own fixed skew."""
+        with self._air.changed:
+            if self.armed:
+                skew_s = self._air.fixed_rng(self.name, "skew").uniform(0, _MAX_TRIGGER_SKEW_S)
+                self.armed = False
+                self.position = 0.0 if self._air.simulation.ideal else -skew_s * self.sample_rate_hz
+
+    def open_stream(self, queue_blocks: int = 4) -> None:
+        self._load(Stream(queue_blocks))
+
+    def push(self, block: ComplexArray) -> bool:
+        """Queue (channels, n), waiting for room. False if the stream was stopped meanwhile.
+
+        Hold no lock of the instrument's while calling this. With the output off it never waits.
+        """
+        block = np.asarray(block, dtype=np.complex64)
+        with self._air.changed:
+            stream = self.source
+            if not isinstance(stream, Stream):
+                return False
+            while self.source is stream and self._on and stream.is_full(self.position):
+                self._wait_for_room(stream, block.shape[1])
+            stream.writer_waiting = False
+            discarded = stream.is_full(self.position)
+            if not discarded:
+                stream.append(block, self.position)
+            self._air.changed.notify_all()
+        if discarded:
+            time.sleep(0.001)  # keeps the writer from spinning
+        return self.source is stream
+
+    def stop(self) -> None:
+        """Drop the buffer or the stream. Leakage and tones go on while the output is on."""
+        self._load(None)
+
+    def _wait_for_room(self, stream: Stream, block_samples: int) -> None:
+        if not stream.writer_waiting:
+            stream.writer_waiting = stream.paced = True
+            self._air.changed.notify_all()
+        before_s = self._air.now_s
+        if not self._air.changed.wait(IDLE_S) and self._air.now_s == before_s:
+            self._air.idle(block_samples / self.sample_rate_hz)
+
+    def _load(self, source: Loop | Stream | None, *, armed: bool = False) -> None:
+        with self._air.changed:
+            self.source, self.armed = source, armed
+            self.loads += 1
+            self.position = -self._air.start_latency_samples(self) if source else 0.0
+            self._air.changed.notify_all()
+
+
+class RxPort(Port):
+    """A 12-bit receiver that fills a queue of blocks, and drops new samples when it is full."""
+
+    FULL_SCALE = 2048
+
+    def __init__(self, air: "Air", name: str) -> None:
+        super().__init__(air, name)
+        self.gain_db = 0.0  # full scale is reached at minus this many dBm
+        self.overflow = False  # sticky: the instrument clears it
+        self.block_samples = 0  # 0 while closed
+        self._capacity = 0
+        self._pieces: deque[NDArray[np.int16]] = deque()
+        self._queued = 0
+
+    @property
+    def room(self) -> int:
+        return self._capacity - self._queued
+
+    def open(self, block_samples: int, queue_blocks: int = 4) -> None:
+        """Start capturing now. Samples go stale in the queue as virtual time passes."""
+        with self._air.changed:
+            self.close()
+            self._air.listen(self)
+            self.block_samples, self._capacity = block_samples, block_samples * queue_blocks
+
+    def read(self) -> NDArray[np.int16]:
+        """The oldest block, as (block_samples, 2). Lets time pass until there is one."""
+        with self._air.clock_lock:
+            while (missing := self.block_samples - self._queued) > 0:
+                self._air.advance(missing / self.sample_rate_hz)
+            with self._air.changed:
+                queued = np.concatenate([np.empty((0, 2), np.int16), *self._pieces])
+                block, rest = queued[: self.block_samples], queued[self.block_samples :]
+                self._pieces, self._queued = deque([rest]), len(rest)
+                return block
+
+    def close(self) -> None:
+        with self._air.changed:
+            self.block_samples = self._capacity = self._queued = 0
+            self._pieces.clear()
+
+    def store(self, iq: NDArray[np.int16]) -> None:
+        self._pieces.append(iq)
+        self._queued += len(iq)

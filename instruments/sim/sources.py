@@ -1,0 +1,66 @@
+"""What a transmitter's converter reads from: a looped buffer, or a queue of streamed blocks."""
+
+from collections import deque
+
+import numpy as np
+
+from waveforms.arrays import ComplexArray
+
+# Played samples are kept this long, for the echoes and the interpolator.
+_HISTORY_SAMPLES = 256
+
+
+class Loop:
+    def __init__(self, samples: ComplexArray) -> None:
+        self.samples = np.asarray(samples, dtype=np.complex64)
+        self.channels, self.length = self.samples.shape
+
+    def span(self, channel: int, start: int, stop: int) -> ComplexArray:
+        """Samples start to stop, counted from the first ever played. Before that is silence."""
+        span = self.samples[channel].take(np.arange(start, stop) % self.length)
+        span[: max(0, -start)] = 0
+        return span
+
+
+class Stream:
+    def __init__(self, queue_blocks: int) -> None:
+        self.queue_blocks = queue_blocks
+        self.channels = 0
+        self.end = 0  # the position just past the last sample supplied
+        self.writer_waiting = False
+        # A writer that has had to wait has its own thread, and can be counted on to come back.
+        self.paced = False
+        self.starved = False
+        self._blocks: deque[tuple[int, ComplexArray]] = deque()
+
+    def append(self, block: ComplexArray, position: float) -> None:
+        """Queue a block. If the stream has run dry it starts now, and its timing is lost."""
+        start = max(self.end, int(np.ceil(position)))
+        self._blocks.append((start, block))
+        self.channels = block.shape[0]
+        self.end = start + block.shape[1]
+        self.starved = False
+
+    def is_full(self, position: float) -> bool:
+        waiting = sum(start + block.shape[1] > position for start, block in self._blocks)
+        return waiting >= self.queue_blocks
+
+    def postpone(self, n_samples: int) -> None:
+        """Open a gap before the queued samples, as when the host is late."""
+        self._blocks = deque((start + n_samples, block) for start, block in self._blocks)
+        self.end += n_samples
+
+    def forget_before(self, position: float) -> None:
+        while self._blocks:
+            start, block = self._blocks[0]
+            if start + block.shape[1] > position - _HISTORY_SAMPLES:
+                return
+            self._blocks.popleft()
+
+    def span(self, channel: int, start: int, stop: int) -> ComplexArray:
+        span = np.zeros(stop - start, dtype=np.complex64)
+        for first, block in self._blocks:
+            low, high = max(start, first), min(stop, first + block.shape[1])
+            if low < high:
+                span[low - start : high - start] = block[channel, low - first : high - first]
+        return span
