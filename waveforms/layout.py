@@ -1,5 +1,6 @@
 """The keys of a waveform file, and the geometry that follows from them."""
 
+import math
 from functools import cache
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -40,7 +41,11 @@ def _is_single_carrier(keys: _Keys) -> bool:
 
 
 def _default_training_symbols(keys: _Keys) -> int:
-    return int(max(2, keys["transmitters"]) * (32 if _is_single_carrier(keys) else 2))
+    """Enough samples for each transmitter's taps; long prefixes bring them in fewer symbols."""
+    if _is_single_carrier(keys):
+        return int(32 * max(2, keys["transmitters"]))
+    wanted_samples = 2.5 * keys["fft_size"] * keys["transmitters"]
+    return max(4, math.ceil(wanted_samples / (keys["fft_size"] + keys["cp"])))
 
 
 class Layout(Settings):

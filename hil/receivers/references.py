@@ -1,0 +1,81 @@
+"""Known waveforms, prepared once for detection and estimation."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from hil.receivers.estimate import Estimate
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.metrics import spectrum_db
+
+_STEPS_PER_SAMPLE = 4
+
+
+class References:
+    """One waveform per transmitter, as (n_tx, n_samples), and the lags at which they may arrive."""
+
+    def __init__(self, samples: ComplexArray, lags: range) -> None:
+        self.samples = np.ascontiguousarray(samples, np.complex64)
+        self.n_tx, self.n_samples = samples.shape[-2:]
+        self.lags = lags
+        self.margin = max(abs(lags.start), abs(lags.stop))
+
+    @cached_property
+    def padded(self) -> ComplexArray:
+        """With `margin` zeros at either end, so that every lag is a slice."""
+        widths = [(0, 0)] * (self.samples.ndim - 1) + [(self.margin, self.margin)]
+        return np.pad(self.samples, widths)
+
+    @cached_property
+    def slopes(self) -> ComplexArray:
+        """The derivative of `padded` in time."""
+        n_padded = self.padded.shape[-1]
+        n_bins = scipy.fft.next_fast_len(n_padded)
+        spectrum = scipy.fft.fft(self.padded, n_bins)
+        spectrum *= (2j * np.pi * scipy.fft.fftfreq(n_bins)).astype(np.complex64)
+        return np.ascontiguousarray(scipy.fft.ifft(spectrum)[..., :n_padded])
+
+    @cached_property
+    def power(self) -> FloatArray:
+        return np.mean(np.abs(self.samples) ** 2, axis=-1, dtype=float)
+
+    @cached_property
+    def colour(self) -> float:
+        """How much more than white noise a signal of the references' spectrum correlates with them.
+
+        Thresholds allow for it, since a frame's own data and filtered noise are such signals.
+        """
+        spectrum = np.sum(10 ** (spectrum_db(self.samples, 1, n_bins=16)[1] / 10), axis=0)
+        return float(np.mean(spectrum**2) / np.mean(spectrum) ** 2)
+
+    @cached_property
+    def _autocorrelation(self) -> ComplexArray:
+        """Interpolated between the samples; negative lags count from the end."""
+        n_bins = scipy.fft.next_fast_len(self.n_samples + 4 * self.margin + 8)
+        spectrum = np.zeros((self.n_tx, _STEPS_PER_SAMPLE * n_bins), np.complex64)
+        bins = np.rint(scipy.fft.fftfreq(n_bins) * n_bins).astype(int)
+        spectrum[:, bins] = np.abs(scipy.fft.fft(self.samples, n_bins)) ** 2
+        return scipy.fft.ifft(spectrum)
+
+    @cached_property
+    def side_lobe(self) -> float:
+        """The largest share of a reference's energy that a delayed copy of it explains."""
+        lobes = np.abs(scipy.fft.ifft(np.abs(scipy.fft.fft(self.samples, 2 * self.n_samples)) ** 2))
+        main_lobe = min(int(4 * self.colour), self.n_samples // 2)
+        return float(np.max(lobes[:, main_lobe : self.n_samples] / lobes[:, :1]) ** 2)
+
+    def strongest_paths(self, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
+        """Each link's matched-filter peak: its lag between the samples, and its power."""
+        estimate = estimate.trimmed()
+        tap_steps = _STEPS_PER_SAMPLE * estimate.lags
+        steps = np.arange(tap_steps[0] - _STEPS_PER_SAMPLE, tap_steps[-1] + _STEPS_PER_SAMPLE + 1)
+        responses = self._autocorrelation[:, steps - tap_steps[:, None]]
+        profile = np.abs(estimate.taps.swapaxes(0, 1) @ responses).swapaxes(0, 1)
+        peak = 1 + profile[..., 1:-1].argmax(axis=-1)
+        before, at, after = np.moveaxis(
+            np.take_along_axis(profile, peak[..., None] + np.arange(-1, 2), axis=-1), -1, 0
+        )
+        vertex = 0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-30)
+        power = (at / self._autocorrelation[:, 0].real) ** 2 * self.power
+        return (steps[peak] + np.clip(vertex, -1, 1)) / _STEPS_PER_SAMPLE, power

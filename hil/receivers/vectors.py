@@ -1,0 +1,61 @@
+"""Compiled vector arithmetic that the kernels share."""
+
+import numpy as np
+
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.jit import kernel
+
+
+@kernel
+def inner(first: ComplexArray, second: ComplexArray) -> np.complex64:
+    """The sum of conj(first) * second, over the length of `second`."""
+    total = np.complex64(0)
+    for n in range(len(second)):
+        total += first[n].conjugate() * second[n]
+    return total
+
+
+@kernel
+def add_scaled(target: ComplexArray, scale: np.complex64, source: ComplexArray) -> None:
+    for n in range(len(target)):
+        target[n] += scale * source[n]
+
+
+@kernel
+def multiply(target: ComplexArray, first: ComplexArray, second: ComplexArray) -> None:
+    for n in range(len(target)):
+        target[n] = first[n] * second[n]
+
+
+@kernel
+def energy_of(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@kernel
+def fill_rotor(rotor: ComplexArray, first_cycles: float, step_cycles: float) -> None:
+    """rotor[n] = exp(j 2 pi (first + step n)), by doubling the part that is filled."""
+    rotor[0] = np.exp(2j * np.pi * first_cycles)
+    filled, turn = 1, np.exp(2j * np.pi * step_cycles)
+    while filled < len(rotor):
+        rest, short_turn = rotor[filled : 2 * filled], np.complex64(turn)
+        for n in range(len(rest)):
+            rest[n] = rotor[n] * short_turn
+        filled, turn = 2 * filled, turn * turn
+
+
+@kernel
+def invert_in_place(matrix: FloatArray) -> None:
+    """Gauss-Jordan for a tiny positive-definite matrix, where calling LAPACK costs more."""
+    size = len(matrix)
+    for pivot in range(size):
+        scale = 1 / matrix[pivot, pivot]
+        matrix[pivot, pivot] = 1
+        for column in range(size):
+            matrix[pivot, column] *= scale
+        for row in range(size):
+            if row != pivot:
+                factor = matrix[row, pivot]
+                matrix[row, pivot] = 0
+                for column in range(size):
+                    matrix[row, column] -= factor * matrix[pivot, column]
