@@ -1,7 +1,7 @@
 """One channel of I/Q samples, read a slice at a time wherever it is kept."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -78,6 +78,10 @@ class Recording:
         pairs = self.stored(start, stop)
         return self._scaled(pairs, np.result_type(pairs.dtype, np.float32).type)
 
+    def window(self, start: int, stop: int) -> Self:
+        """The samples from `start` up to `stop`, as a recording of their own."""
+        return replace(self, length=stop - start, fetch=partial(_shifted, self.fetch, start))
+
     def spans(self, size: int = BLOCK_SAMPLES) -> Iterator[tuple[int, int]]:
         """`(start, stop)` of consecutive blocks that cover the recording."""
         for start in range(0, self.length, size):
@@ -103,6 +107,15 @@ def as_pairs(samples: NDArray[Any]) -> Pairs:
     )
     with np.errstate(all="ignore"):  # What overflows here is reported as infinite when read.
         return samples.astype(stored, copy=False)
+
+
+def common_type(recordings: Iterable[Recording]) -> np.dtype[Any]:
+    """The complex type that holds all of `recordings` exactly."""
+    return np.result_type(*{recording.read_exactly(0, 0).dtype for recording in recordings})
+
+
+def _shifted(fetch: Callable[[int, int], Pairs], offset: int, start: int, stop: int) -> Pairs:
+    return fetch(offset + start, offset + stop)
 
 
 def _slice(pairs: Pairs, start: int, stop: int) -> Pairs:

@@ -1,6 +1,5 @@
 """Lay captures out as one HDF5 part. docs/storage.md describes the layout."""
 
-import hashlib
 import io
 import math
 from collections.abc import Iterable, Iterator
@@ -12,7 +11,7 @@ import h5py
 import numpy as np
 
 from captures.recording import BLOCK_SAMPLES, Pairs, Recording
-from captures.store.records import Capture, RunHeader, to_json, utc_now
+from captures.store.records import Capture, RunHeader, describe, frame_name, to_json, utc_now
 from captures.store.seal import FORMAT, SEAL_BYTES
 from waveforms.frames import Frame
 
@@ -25,13 +24,13 @@ class PartBuilder:
     def __init__(self) -> None:
         self._rows: list[str] = []
         self._recordings: list[Recording] = []
-        self._frames: dict[int, tuple[str, Frame]] = {}
+        self._frames: dict[Frame, str] = {}
 
     def add(self, captures: Iterable[Capture]) -> None:
         """Take all of `captures` or none. Their metadata are copied now, their samples later."""
         rows, recordings = [], []
         for capture in captures:
-            rows.append(to_json(self._describe(capture)))
+            rows.append(to_json(describe(capture, capture.frame and self._name(capture.frame))))
             recordings.append(capture.samples)
         self._rows += rows
         self._recordings += recordings
@@ -64,32 +63,13 @@ class PartBuilder:
                 start += len(block)
         return head_end
 
-    def _describe(self, capture: Capture) -> dict[str, Any]:
-        return {
-            "point": capture.point,
-            "index": capture.index,
-            "phase": capture.phase,
-            "values": capture.values,
-            "utc": capture.utc,
-            "sample_rate_hz": capture.samples.sample_rate_hz,
-            "full_scale": capture.samples.full_scale,
-            "frame": None if capture.frame is None else self._name(capture.frame),
-            "frames": capture.frames,
-            "flags": capture.flags,
-            "metadata": capture.metadata,
-        }
-
     def _name(self, frame: Frame) -> str:
-        """Frames are named by their content, so that equal ones are stored once."""
-        if id(frame) not in self._frames:
-            digest = hashlib.sha256(frame.waveform.model_dump_json().encode())
-            digest.update(frame.samples.tobytes())
-            digest.update(frame.bits.tobytes())
-            self._frames[id(frame)] = f"f{digest.hexdigest()[:20]}", frame
-        return self._frames[id(frame)][0]
+        if frame not in self._frames:
+            self._frames[frame] = frame_name(frame)
+        return self._frames[frame]
 
     def _write_frames(self, frames: h5py.Group) -> None:
-        for name, frame in dict(self._frames.values()).items():
+        for name, frame in {name: frame for frame, name in self._frames.items()}.items():
             group = frames.create_group(name)
             group.attrs["waveform"] = frame.waveform.model_dump_json()
             group["samples"] = np.stack([frame.samples.real, frame.samples.imag], axis=-1)

@@ -1,5 +1,6 @@
 """What a run holds: a header, and captures."""
 
+import hashlib
 import json
 import math
 import platform
@@ -81,6 +82,31 @@ class Capture:
     @property
     def key(self) -> Key:
         return self.point, self.index
+
+
+def describe(capture: Capture, frame: str | None) -> dict[str, Any]:
+    """All of a capture but its samples, with its frame by name."""
+    return {
+        "point": capture.point,
+        "index": capture.index,
+        "phase": capture.phase,
+        "values": capture.values,
+        "utc": capture.utc,
+        "sample_rate_hz": capture.samples.sample_rate_hz,
+        "full_scale": capture.samples.full_scale,
+        "frame": frame,
+        "frames": capture.frames,
+        "flags": capture.flags,
+        "metadata": capture.metadata,
+    }
+
+
+def frame_name(frame: Frame) -> str:
+    """Frames are named by their content, so that equal ones are stored once."""
+    digest = hashlib.sha256(frame.waveform.model_dump_json().encode())
+    digest.update(frame.samples.tobytes())
+    digest.update(frame.bits.tobytes())
+    return f"f{digest.hexdigest()[:20]}"
 
 
 def to_json(value: Any) -> str:

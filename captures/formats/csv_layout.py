@@ -1,0 +1,140 @@
+"""Work out how a text table was saved: encoding, separator, title rows and column names."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from captures.formats.region import Region
+from waveforms.errors import InputError
+
+Row = tuple[int, list[str]]
+"""A line number, and the cells on that line."""
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_HEAD_LINES = 500
+_MAX_LINE_CHARACTERS = 1 << 16
+_UNSIGNED = r"(?:(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
+_REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.I | re.A)
+_COMPLEX = re.compile(rf"\(?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij]\)?", re.I | re.A)
+_TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\ufeff": "", "\x1a": "", "\u200b": ""})
+
+
+def is_real(cell: str) -> bool:
+    return _REAL.fullmatch(cell) is not None
+
+
+def is_complex(cell: str) -> bool:
+    return _COMPLEX.fullmatch(cell) is not None
+
+
+def text_encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"  # Numbers are the same in every code page.
+    return "utf-8"
+
+
+def as_text(head: bytes) -> str | None:
+    """The start of a file as text, unless it is binary."""
+    text = head.decode(text_encoding(head), "replace").translate(_TIDY)
+    has_controls = re.search(r"[\x00-\x08\x0e-\x1f\x7f]", text)
+    mostly_ascii = len(text.encode("ascii", "ignore")) >= 0.7 * len(text)
+    return text if mostly_ascii and not has_controls else None
+
+
+@dataclass(frozen=True)
+class Table:
+    """`titles` are the rows above the numbers, and `sample` the first rows of numbers."""
+
+    path: Path
+    separator: str
+    titles: list[list[str]]
+    sample: list[Row]
+
+    @property
+    def width(self) -> int:
+        return filled_width(self.sample[0][1])
+
+    def rows(self) -> Iterator[Row]:
+        """Every row from the first one of numbers on, but for comments and blank ones."""
+        first = self.sample[0][0]
+        rows = _split(_lines(self.path), self.separator)
+        return (row for row in rows if row[0] >= first and not row[1][0].startswith("#"))
+
+
+def filled_width(cells: list[str]) -> int:
+    return max((number + 1 for number, cell in enumerate(cells) if cell), default=0)
+
+
+def open_table(path: Path) -> Table:
+    head = list(islice(_lines(path), _HEAD_LINES))
+    last = [line for line in head if line[1].strip(" \t\n;,|")][-5:]
+    separator = max(_SEPARATORS, key=lambda candidate: _plausibility(_split(last, candidate)))
+    rows = list(_split(head, separator))
+    richness = [_richness(cells) for _, cells in rows]
+    if max(richness, default=(0,))[0] == 0:
+        raise InputError("text, but with no rows of numbers")
+    first = richness.index(max(richness))
+    for (line, cells), (numbers, leads) in zip(rows[:first], richness, strict=False):
+        # A row of samples with a bad cell must not pass for a title.
+        if numbers > 1 or leads:
+            raise InputError(
+                f"line {line} holds fewer numbers than line {rows[first][0]} "
+                f"(got {separator.join(cells)[:60]!r})"
+            )
+    sample = [row for row in rows[first:] if not row[1][0].startswith("#")]
+    return Table(path, separator, [cells for _, cells in rows[:first]], sample)
+
+
+def _lines(path: Path) -> Iterator[tuple[int, str]]:
+    encoding = text_encoding(Region.of_file(path).head(1 << 16))
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE_CHARACTERS), ""), 1):
+            if len(line) == _MAX_LINE_CHARACTERS:
+                raise InputError(f"line {number} is too long: a table has one sample to a row")
+            yield number, line if line.isascii() and "\x1a" not in line else line.translate(_TIDY)
+
+
+def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
+    for number, line in lines:
+        if '"' in line:
+            text = line.strip() if separator == " " else line
+            cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        else:
+            cells = line.split(None if separator == " " else separator)
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            yield number, cells
+
+
+def _plausibility(rows: Iterable[Row]) -> int:
+    """The right separator leaves many numbers, and few cells that are something else."""
+    return sum(
+        1 if is_real(cell) else 2 if is_complex(cell) else -1
+        for _, cells in rows
+        if re.search(r"\d", "".join(cells))
+        for cell in cells
+        if cell
+    )
+
+
+def _richness(cells: list[str]) -> tuple[int, bool]:
+    """How many real numbers a row holds, and whether it begins with one."""
+    if cells[0].startswith("#"):
+        return 0, False
+    weights = [1 if is_real(cell) else 2 if is_complex(cell) else 0 for cell in cells]
+    # In a column of complex numbers, one with no imaginary part may be written as a real one.
+    if filled_width(cells) == 1 and weights[0]:
+        return 1, True
+    return sum(weights), weights[0] > 0

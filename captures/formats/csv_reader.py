@@ -1,0 +1,193 @@
+"""Samples in a text table: one to a row, as I and Q columns or as complex numbers."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from captures.formats.channels import choose_channels, interleaved, stated_rate
+from captures.formats.csv_layout import Table, filled_width, is_complex, is_real, open_table
+from captures.formats.options import ReadOptions
+from captures.formats.region import Region
+from captures.recording import Recording
+from waveforms.errors import InputError
+
+EXPORT_COLUMNS = ["i", "q", "capture", "sample_rate_hz"]
+
+_I_WORDS = {"i", "re", "real", "inphase"}
+_Q_WORDS = {"q", "im", "imag", "imaginary", "quadrature"}
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_BLOCK_ROWS = 1 << 15
+
+
+def read_csv(path: Path, options: ReadOptions) -> Recording:
+    table = open_table(path)
+    settings = _settings(table)
+    columns = _choose_columns(table, settings, options)
+    scan = _Scan(table, columns)
+    region = Region.spooled(scan.blocks())
+    # Rohde & Schwarz describe each pair of columns as a channel.
+    channel = f"Ch{columns[0] // 2 + 1}_"
+    numbers = {key: _to_float(value) for key, value in settings.items() if is_real(value)}
+    channels = interleaved(region, np.dtype(float), 1, is_complex=True)
+    if numbers.get(f"{channel}Samples", channels.length) != channels.length:
+        raise InputError(
+            f"truncated or damaged: it claims {settings[f'{channel}Samples']} samples "
+            f"but holds {channels.length}"
+        )
+    rate = numbers.get(f"{channel}Clock[Hz]") or stated_rate(numbers)
+    details: dict[str, Any] = {}
+    if scan.captures:
+        rates = {capture["sample_rate_hz"] for capture in scan.captures}
+        rate = rates.pop() if len(rates) == 1 else None
+        details = {"manifest": {"captures": scan.captures}}
+    recording = replace(channels, sample_rate_hz=rate, details=details).pick(ReadOptions())
+    if scan.fits_single:
+        return replace(recording, fetch=lambda *span: recording.fetch(*span).astype(np.float32))
+    return recording
+
+
+def _settings(table: Table) -> dict[str, str]:
+    """Title rows of the form `name, value`, `name: value` or `name = value`."""
+    found = {}
+    for cells in table.titles:
+        pair = cells[:2] if filled_width(cells) == 2 else re.split("[:=]", " ".join(cells))
+        if len(pair) == 2:
+            found[pair[0].strip("# :=")] = pair[1].strip()
+    return found
+
+
+def _choose_columns(
+    table: Table, settings: dict[str, str], options: ReadOptions
+) -> tuple[int, ...]:
+    """Two columns that are I and Q, or one that is complex or real."""
+    rows = [cells for _, cells in table.sample]
+    complex_columns = sorted({n for row in rows for n, cell in enumerate(row) if is_complex(cell)})
+    if complex_columns:
+        return (complex_columns[choose_channels(len(complex_columns), True, options)[0]],)
+    if options.iq is not None or table.width == 1:
+        return choose_channels(table.width, False, options)
+    if (kind := settings.get("Format", "").lower()) in ("polar", "real"):
+        raise InputError(
+            f"its header says that the format is {kind}, not I/Q: if two of its {table.width} "
+            "columns are I and Q all the same, say which with --iq 0,1 (counted from 0)"
+        )
+    for names in reversed(table.titles):
+        if pairs := _named_pairs(names):
+            if filled_width(names) != table.width:
+                raise InputError(
+                    f"its header names {filled_width(names)} columns but line "
+                    f"{table.sample[0][0]} has {table.width}: say which are I and Q with --iq 0,1"
+                )
+            return pairs[options.pick_channel(len(pairs))]
+    is_named = any(filled_width(names) == 2 and not is_real(names[1]) for names in table.titles)
+    if table.width == 2 and not is_named and not _counts_up(rows):
+        options.pick_channel(1)
+        return 0, 1
+    raise InputError(
+        f"has {table.width} columns, and which are I and Q is unclear: "
+        "say so with --iq 0,1 (counted from 0), or take one with --iq real --channel K"
+    )
+
+
+def _named_pairs(names: list[str]) -> list[tuple[int, int]]:
+    """Columns named like `I` and `Q`, `re` and `im`, or `Ch1_I [V]` and `Ch1_Q [V]`."""
+    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)in.phase", "i", n)) for n in names)
+    words = [set(re.findall(r"[^\W\d_]+", name.lower())) for name in spaced]
+    i_columns = [number for number, found in enumerate(words) if found & _I_WORDS]
+    q_columns = [number for number, found in enumerate(words) if found & _Q_WORDS]
+    if len(i_columns) != len(q_columns) or set(i_columns) & set(q_columns):
+        return []
+    return list(zip(i_columns, q_columns, strict=True))
+
+
+def _counts_up(rows: list[list[str]]) -> bool:
+    """Whether the first column looks like time or an index."""
+    values = [_to_float(row[0]) for row in rows if is_real(row[0])]
+    return len(values) >= 8 and all(a < b for a, b in pairwise(values))
+
+
+def _to_float(cell: str) -> float:
+    return float(cell.replace(",", "."))
+
+
+class _Scan:
+    """One pass over a table, which checks every row and yields the chosen columns as doubles."""
+
+    def __init__(self, table: Table, columns: tuple[int, ...]) -> None:
+        self._table, self._columns = table, columns
+        names = [[name.lower() for name in row[: filled_width(row)]] for row in table.titles]
+        self._is_export = EXPORT_COLUMNS in names and table.width == len(EXPORT_COLUMNS)
+        self._label: list[str] = []
+        self._first_with: dict[str, tuple[int, str]] = {}
+        self.captures: list[dict[str, Any]] = []
+        self.fits_single = True
+
+    def blocks(self) -> Iterator[bytes]:
+        values: list[complex] = []
+        width, ended_at = self._table.width, None
+        for line, cells in self._table.rows():
+            if len(cells) < width or any(cells[width:]):
+                raise InputError(
+                    f"line {line} has {filled_width(cells)} columns where the others have {width} "
+                    f"(got {self._table.separator.join(cells)[:60]!r})"
+                )
+            chosen = [cells[column] for column in self._columns]
+            if not any(chosen):  # This channel is shorter than another.
+                ended_at = ended_at or line
+                continue
+            if ended_at:
+                raise InputError(f"line {ended_at} lacks a sample, though more follow")
+            values.append(self._sample(line, chosen))
+            if self._is_export:
+                self._count_capture(line, cells[2:4])
+            if len(values) == _BLOCK_ROWS:
+                yield self._pack(values)
+                values = []
+        yield self._pack(values)
+        self._check_decimal_marks()
+
+    def _sample(self, line: int, cells: list[str]) -> complex:
+        if len(cells) == 1 and is_complex(cells[0]):
+            return complex(
+                re.sub(r"[iI](?=\)?$)", "j", cells[0].replace(",", ".").replace(" ", ""))
+            )
+        return complex(*(self._number(line, cell) for cell in cells))
+
+    def _number(self, line: int, cell: str) -> float:
+        if not is_real(cell):
+            raise InputError(f"line {line}: {cell[:40]!r} is not a plain number")
+        if "." in cell:
+            self._first_with.setdefault("point", (line, cell))
+        elif "," in cell:
+            mark = "comma or thousands" if _THOUSANDS.fullmatch(cell) else "comma"
+            self._first_with.setdefault(mark, (line, cell))
+        return _to_float(cell)
+
+    def _check_decimal_marks(self) -> None:
+        seen = self._first_with
+        comma = seen.get("comma") or seen.get("comma or thousands")
+        if comma and ("point" in seen or "comma" not in seen):
+            raise InputError(
+                f"line {comma[0]}: the comma in {comma[1]!r} may mark decimals or thousands: "
+                "save the table with decimal points and no thousands separators"
+            )
+
+    def _count_capture(self, line: int, label: list[str]) -> None:
+        if label[:1] != self._label[:1]:
+            self._label = label
+            rate = self._number(line, label[1]) if label[1] else None
+            self.captures.append({"index": len(self.captures), "length": 0, "sample_rate_hz": rate})
+        elif label != self._label and self._number(line, label[1]) != _to_float(self._label[1]):
+            raise InputError(f"line {line}: the sample rate changes within a capture")
+        self.captures[-1]["length"] += 1
+
+    def _pack(self, values: list[complex]) -> bytes:
+        block = np.array(values, complex)
+        with np.errstate(all="ignore"):
+            self.fits_single &= bool((block == block.astype(np.complex64)).all())
+        return block.tobytes()

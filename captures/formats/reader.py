@@ -1,0 +1,150 @@
+"""Open any recording. `hil import`, `hil find` and `hil replay` all come through here."""
+
+import csv
+import lzma
+import math
+import struct
+import tarfile
+import tokenize
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from captures.formats import manifest
+from captures.formats.identify import READERS, identify
+from captures.formats.options import ReadOptions
+from captures.formats.sigmf_reader import metadata_beside
+from captures.recording import Pairs, Recording
+from captures.store.records import Capture, RunHeader
+from captures.store.run import is_run, open_run
+from waveforms.errors import HilError, InputError
+from waveforms.units import format_hz
+
+_DEFAULTS = ReadOptions()
+_WITH_VARIABLES = ("mat", "hdf5", "npz", "sigmf")
+# What the standard library, NumPy and h5py raise on bytes that are not what they should be.
+_DAMAGE = (
+    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError),
+    *(EOFError, OSError, SyntaxError, struct.error, csv.Error, tokenize.TokenError),
+    *(tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+)
+
+
+def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Recording:
+    """One channel of a file as lazy I/Q samples, or an `InputError` that says what is unclear.
+
+    `details["cautions"]` lists what a user should be told. The result can be pickled: another
+    process opens the file again, once.
+    """
+    path = Path(path)
+    if is_run(path):
+        return _only_capture(path, options)
+    if not path.exists():
+        path = metadata_beside(path) or path
+    with _explained(path, "file"):
+        name = identify(path, options.format)
+    with _explained(path, f"{name} file"):
+        if options.variable is not None and name not in _WITH_VARIABLES:
+            raise InputError(f"a {name} file has no variables: leave out --variable")
+        found = READERS[name](path, options)
+    fetch = _Fetch(path, options, uuid.uuid4(), found)
+    found = replace(found, name=str(path), fetch=fetch, details=found.details | {"format": name})
+    return _with_rate(found, options)
+
+
+def open_captures(
+    path: Path | str, options: ReadOptions = _DEFAULTS
+) -> tuple[RunHeader, list[Capture], list[str]]:
+    """A file as a run, with cautions for the user: an export as it was, or else one capture."""
+    recording = open_recording(path, options)
+    details = dict(recording.details)
+    cautions = details.pop("cautions", [])
+    if "manifest" in details:
+        return *manifest.split(recording, details["manifest"]), cautions
+    source = {"file": Path(path).name} | options.model_dump(exclude_none=True) | details
+    capture = Capture(recording, metadata={"imported": source})
+    return RunHeader(1, "imported", {"imported": source}), [capture], cautions
+
+
+def require_rate(recording: Recording) -> float:
+    if recording.sample_rate_hz is None:
+        raise InputError(f"{recording.name}: does not state its sample rate: pass --sample-rate")
+    return recording.sample_rate_hz
+
+
+def _with_rate(recording: Recording, options: ReadOptions) -> Recording:
+    stated, given = recording.sample_rate_hz, options.sample_rate_hz
+    if stated is not None and not 0 < stated < math.inf:
+        stated = None
+    details = recording.details
+    if stated and given and not math.isclose(stated, given, rel_tol=1e-9):
+        caution = (
+            f"it states {format_hz(stated, 'S/s')}, "
+            f"but is read at {format_hz(given, 'S/s')} as --sample-rate says"
+        )
+        details = details | {"cautions": [*details.get("cautions", []), caution]}
+    rate = given or stated
+    return replace(recording, sample_rate_hz=rate and float(rate), details=details)
+
+
+def _only_capture(path: Path, options: ReadOptions) -> Recording:
+    run = open_run(path)
+    captures = list(islice(run.captures(), 2))
+    for error in run.damaged.values():
+        raise error
+    with _explained(path, "run"):
+        if not captures:
+            raise InputError("empty: it holds no captures")
+        if len(captures) > 1:
+            raise InputError("holds several captures: take one out with `hil export --capture K`")
+        options.pick_channel(1)
+    return _with_rate(captures[0].samples, options)
+
+
+class _Fetch:
+    """Names the file in errors, and crosses to another process as the way to open it again."""
+
+    def __init__(
+        self, path: Path, options: ReadOptions, token: uuid.UUID, found: Recording | None = None
+    ) -> None:
+        self._path, self._found = path, found
+        self._opening = path.absolute(), options, token
+
+    def __call__(self, start: int, stop: int) -> Pairs:
+        if self._found is None:
+            return _reopen(*self._opening).fetch(start, stop)
+        with _explained(self._path, "file"):
+            return self._found.fetch(start, stop)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Fetch, self._opening
+
+
+@lru_cache(maxsize=2)
+def _reopen(path: Path, options: ReadOptions, token: uuid.UUID) -> Recording:
+    return open_recording(path, options)
+
+
+@contextmanager
+def _explained(path: Path, kind: str) -> Iterator[None]:
+    """Readers state causes; this puts the file's name before them."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except HilError:
+        raise
+    except MemoryError:
+        raise InputError(f"{path}: damaged: its header claims more than fits in memory") from None
+    except _DAMAGE as error:
+        if isinstance(error, PermissionError | FileNotFoundError):
+            raise InputError(f"{path}: {error.strerror}") from None
+        cause = "".join(c if c.isprintable() else " " for c in str(error))[:160]
+        raise InputError(f"{path}: truncated or damaged {kind} ({cause})") from error

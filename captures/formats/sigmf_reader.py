@@ -1,0 +1,140 @@
+"""SigMF pairs and archives, of any version and datatype. Integers read as fractions of 1.
+
+The sigmf package interprets the metadata. The samples are read here, in slices: it would round
+doubles to singles, hold compressed archives in memory and see only an archive's first recording.
+"""
+
+import hashlib
+import json
+import re
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from captures.formats import archive
+from captures.formats.channels import interleaved
+from captures.formats.options import ReadOptions
+from captures.formats.region import Region
+from captures.recording import Recording
+from waveforms.errors import InputError
+
+META, DATA = ".sigmf-meta", ".sigmf-data"
+MANIFEST_KEY = "hil:run"
+
+_DATATYPE = re.compile(r"[cr](f32|f64|[iu](8|16|32))(_le|_be)?")
+
+
+def metadata_beside(path: Path) -> Path | None:
+    """The metadata of a pair that is named by its dataset or by their common stem."""
+    beside = path.with_name(path.name.removesuffix(DATA) + META)
+    return beside if beside.is_file() else None
+
+
+def read_sigmf(path: Path, options: ReadOptions) -> Recording:
+    if archive.is_archive(Region.of_file(path).head(512)) and not path.name.endswith(DATA):
+        members = archive.members(path)
+        stems = [name.removesuffix(META) for name in members if name.endswith(META)]
+        short = {PurePosixPath(stem).name: stem for stem in stems}
+        named = short if len(short) == len(stems) else {stem: stem for stem in stems}
+        stem = named[options.pick_variable(named, "recording")]
+        metadata = _parse(members[stem + META]())
+        data_name = stem.removesuffix(PurePosixPath(stem).name) + _data_name(metadata, stem)
+        if data_name not in members:
+            raise InputError(f"truncated or incomplete: it lacks its samples, {data_name!r}")
+        return _recording(metadata, members[data_name](), options)
+    if path.name.endswith(DATA) and metadata_beside(path) is None:
+        raise InputError(
+            f"its {META} file is missing: to read it without, pass --format and --sample-rate"
+        )
+    meta_path = metadata_beside(path) or path
+    metadata = _parse(Region.of_file(meta_path))
+    data_path = meta_path.with_name(_data_name(metadata, meta_path.stem))
+    if not data_path.is_file():
+        raise InputError(f"its samples are missing: there is no {data_path.name!r} beside it")
+    return _recording(metadata, Region.of_file(data_path), options)
+
+
+def _parse(region: Region) -> dict[str, Any]:
+    metadata = json.loads(region.metadata())
+    if isinstance(metadata, dict) and "collection" in metadata:
+        raise InputError(f"SigMF collections are not read: name one of its {META} files")
+    if not isinstance(metadata, dict) or not isinstance(metadata.get("global"), dict):
+        raise InputError('JSON, but not SigMF metadata: it has no "global" object')
+    if metadata["global"].get("core:metadata_only"):
+        raise InputError("holds SigMF metadata only, without samples")
+    return metadata
+
+
+def _data_name(metadata: dict[str, Any], stem: str) -> str:
+    name = metadata["global"].get("core:dataset") or PurePosixPath(stem).name + DATA
+    if not isinstance(name, str) or re.search(r"[/\\]", name):
+        raise InputError(f"core:dataset must name a file in the same folder (got {name!r})")
+    return name
+
+
+def _recording(metadata: dict[str, Any], data: Region, options: ReadOptions) -> Recording:
+    from sigmf.sigmffile import SigMFFile, dtype_info  # Slow to import, so only when needed.
+
+    manifest = metadata["global"].pop(MANIFEST_KEY, None)
+    described = SigMFFile(metadata)
+    field, segments = described.get_global_field, described.get_captures()
+    datatype = field("core:datatype")
+    if not isinstance(datatype, str) or not _DATATYPE.fullmatch(datatype):
+        raise InputError(f"core:datatype must be such as ci16_le or cf32_le (got {datatype!r})")
+    info = dtype_info(datatype)
+    count, rate = field("core:num_channels"), field("core:sample_rate")
+    if not isinstance(count, int):
+        raise InputError(f"core:num_channels must be a whole number (got {count!r})")
+    samples = data.cut(0, data.size - field("core:trailing_bytes", 0))
+    samples = _without_headers(samples, segments, info["sample_size"] * count)
+    channels = interleaved(samples, info["component_dtype"], count, info["is_complex"])
+    _check_hash(data, field("core:sha512"))
+    details = _details(segments)
+    if manifest is not None:
+        details = {"manifest": manifest}
+    ends = [
+        mark.get("core:sample_start", 0) + mark.get("core:sample_count", 0)
+        for mark in (*segments, *described.get_annotations())
+    ]
+    if max(ends, default=0) - field("core:offset") > channels.length:
+        details.setdefault("cautions", []).append(
+            f"its metadata reach sample {max(ends)} of {channels.length}: it may be truncated"
+        )
+    channels = replace(channels, sample_rate_hz=rate and float(rate), details=details)
+    if info["is_fixedpoint"]:
+        half = 2 ** (8 * info["component_size"] - 1)
+        zero = half if info["is_unsigned"] else 0
+        channels = replace(channels, zero=zero, scale=1 / half, full_scale=1 - 1 / half)
+    return channels.pick(options)
+
+
+def _without_headers(data: Region, segments: list[dict[str, Any]], sample_bytes: int) -> Region:
+    """Leave out the bytes that a non-conforming dataset has before each segment."""
+    if not any(segment.get("core:header_bytes") for segment in segments):
+        return data
+    pieces, position = [], 0
+    for segment, following in pairwise(segments):
+        position += segment.get("core:header_bytes", 0)
+        length = following["core:sample_start"] - segment["core:sample_start"]
+        pieces.append(data.cut(position, length * sample_bytes))
+        position += length * sample_bytes
+    return Region.joined([*pieces, data.cut(position + segments[-1].get("core:header_bytes", 0))])
+
+
+def _check_hash(data: Region, stated: str | None) -> None:
+    if stated:
+        digest = hashlib.sha512()
+        for block in data.blocks():
+            digest.update(block)
+        if digest.hexdigest() != stated.lower():
+            raise InputError("truncated or damaged: its samples do not match core:sha512")
+
+
+def _details(segments: list[dict[str, Any]]) -> dict[str, Any]:
+    first = segments[0] if segments else {}
+    names = {"core:frequency": "carrier_hz", "core:datetime": "recorded_utc"}
+    details = {ours: first[theirs] for theirs, ours in names.items() if theirs in first}
+    if len(segments) > 1:
+        details["cautions"] = [f"its {len(segments)} capture segments are read as one stream"]
+    return details

@@ -1,0 +1,87 @@
+"""Write SigMF: a pair of files, or an archive when the name ends in .sigmf."""
+
+import hashlib
+import json
+import tarfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import sigmf
+
+from captures.atomic import atomic_file
+from captures.formats.sigmf_reader import DATA, MANIFEST_KEY, META
+from captures.recording import Recording, common_type
+from captures.store.records import software_versions, to_json
+
+Mark = dict[str, Any]
+"""A capture segment or an annotation, with SigMF's keys."""
+
+
+def write_sigmf(
+    path: Path,
+    recordings: Sequence[Recording],
+    segments: Sequence[Mark] = ({"core:sample_start": 0},),
+    annotations: Sequence[Mark] = (),
+    manifest: dict[str, Any] | None = None,
+) -> Path:
+    """Write recordings of one rate end to end, and return the file to open.
+
+    Samples are written as floats, because SigMF's integers cannot carry a scale.
+    """
+    dtype = common_type(recordings).newbyteorder("<")
+    digest = hashlib.sha512()
+
+    def blocks() -> Iterator[bytes]:
+        for recording in recordings:
+            for start, stop in recording.spans():
+                block = recording.read_exactly(start, stop).astype(dtype, copy=False).tobytes()
+                digest.update(block)
+                yield block
+
+    def metadata() -> bytes:
+        overall = _global(dtype, recordings[0].sample_rate_hz, digest.hexdigest(), manifest)
+        document = {"global": overall, "captures": segments, "annotations": annotations}
+        return json.dumps(json.loads(to_json(document)), indent=1).encode() + b"\n"
+
+    if path.suffix == ".sigmf":
+        size = sum(len(recording) for recording in recordings) * dtype.itemsize
+        with atomic_file(path) as file:
+            _add_member(file, f"{path.stem}/{path.stem}{DATA}", size, blocks())
+            text = metadata()
+            _add_member(file, f"{path.stem}/{path.stem}{META}", len(text), iter([text]))
+            file.write(bytes(2 * tarfile.BLOCKSIZE))
+        return path
+    stem = path.name.removesuffix(META).removesuffix(DATA)
+    meta_path = path.with_name(stem + META)
+    with atomic_file(meta_path) as meta_file, atomic_file(path.with_name(stem + DATA)) as data_file:
+        data_file.writelines(blocks())
+        meta_file.write(metadata())
+        meta_file.flush()
+    return meta_path
+
+
+def _global(
+    dtype: np.dtype[Any], sample_rate_hz: float | None, sha512: str, manifest: dict[str, Any] | None
+) -> dict[str, Any]:
+    fields = {
+        "core:version": sigmf.__specification__,
+        "core:datatype": f"cf{4 * dtype.itemsize}_le",
+        "core:sample_rate": sample_rate_hz,
+        "core:sha512": sha512,
+        "core:recorder": f"hil-bench {software_versions().get('hil-bench', '')}".strip(),
+    }
+    if manifest is not None:
+        fields["core:extensions"] = [{"name": "hil", "version": "1.0.0", "optional": True}]
+        fields[MANIFEST_KEY] = manifest
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _add_member(file: BinaryIO, name: str, size: int, blocks: Iterator[bytes]) -> None:
+    member = tarfile.TarInfo(name)
+    member.size, member.mtime = size, int(time.time())
+    file.write(member.tobuf(tarfile.PAX_FORMAT))
+    file.writelines(blocks)
+    file.write(bytes(-size % tarfile.BLOCKSIZE))

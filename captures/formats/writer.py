@@ -1,0 +1,144 @@
+"""Write samples and runs in other tools' formats. Each file appears whole or not at all."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from captures.atomic import atomic_file
+from captures.formats.csv_reader import EXPORT_COLUMNS
+from captures.formats.manifest import make_manifest
+from captures.formats.matlab import MANIFEST_VARIABLE
+from captures.formats.npy import write_npy
+from captures.formats.sigmf_writer import Mark, write_sigmf
+from captures.recording import Recording, common_type
+from captures.store.records import Capture, RunHeader, to_json
+from waveforms.arrays import ComplexArray
+from waveforms.errors import InputError
+from waveforms.settings import suggest
+from waveforms.wv import encode_wv, wv_counts
+
+SAMPLE_SUFFIXES = {
+    "npy": ".npy",
+    "sigmf": ".sigmf-meta",
+    "wv": ".wv",
+    "mat": ".mat",
+    "raw": ".cf32",
+}
+MAX_MAT_BYTES = (1 << 31) - 1024
+
+FrameFinder = Callable[[Capture], Iterable[tuple[int, int]]]
+"""Gives the first sample and the length of each frame in a capture."""
+
+
+def write_samples(stem: Path, samples: ComplexArray, sample_rate_hz: float, format: str) -> Path:
+    """Write one complex vector to `stem` plus the format's suffix, and return that path."""
+    name = format.strip().lower().removeprefix(".").replace("cf32", "raw")
+    if name not in SAMPLE_SUFFIXES:
+        raise InputError(f"unknown --format {format!r}: {suggest(format, SAMPLE_SUFFIXES)}")
+    path = stem.with_name(stem.name + SAMPLE_SUFFIXES[name])
+    recording = Recording.of(samples, sample_rate_hz)
+    if name == "sigmf":
+        return write_sigmf(path, [recording])
+    with atomic_file(path) as file:
+        if name == "npy":
+            write_npy(file, recording)
+        elif name == "wv":
+            file.write(encode_wv(wv_counts(samples), sample_rate_hz))
+        elif name == "mat":
+            variables = {"samples": samples, "sample_rate_hz": float(sample_rate_hz)}
+            scipy.io.savemat(file, variables, oned_as="column")
+        else:
+            file.write(samples.astype("<c8").tobytes())
+    return path
+
+
+def export_sigmf(
+    path: Path, header: RunHeader, captures: Sequence[Capture], find_frames: FrameFinder
+) -> Path:
+    """One capture segment for each capture, and one annotation for each frame."""
+    _common_rate(captures, "SigMF")
+    segments: list[Mark] = []
+    annotations: list[Mark] = []
+    offset = 0
+    for capture in captures:
+        segments.append({"core:sample_start": offset} | _circumstances(capture))
+        annotations += [
+            {
+                "core:sample_start": offset + start,
+                "core:sample_count": length,
+                "core:label": "frame",
+                "core:comment": f"point {capture.point}, capture {capture.index}",
+            }
+            for start, length in sorted(find_frames(capture))
+        ]
+        offset += len(capture.samples)
+    recordings = [capture.samples for capture in captures]
+    return write_sigmf(path, recordings, segments, annotations, make_manifest(header, captures))
+
+
+def export_mat(path: Path, header: RunHeader, captures: Sequence[Capture]) -> None:
+    """`samples` holds all captures; capture k is `samples(captures.first(k):captures.last(k))`."""
+    rate = _common_rate(captures, "a .mat export")
+    lengths = np.array([len(capture.samples) for capture in captures])
+    ends = np.cumsum(lengths)
+    dtype = common_type([capture.samples for capture in captures])
+    if int(ends[-1]) * dtype.itemsize > MAX_MAT_BYTES:
+        raise InputError(
+            "a .mat variable holds 2 GiB at most: export one capture with --capture, "
+            "or all with --format hdf5, which MATLAB reads too"
+        )
+    samples = np.empty(ends[-1], dtype)
+    for capture, offset in zip(captures, ends - lengths, strict=True):
+        for start, stop in capture.samples.spans():
+            samples[offset + start : offset + stop] = capture.samples.read_exactly(start, stop)
+    table = {
+        "first": ends - lengths + 1,
+        "last": ends,
+        "point": [capture.point for capture in captures],
+        "index": [capture.index for capture in captures],
+    }
+    variables: dict[str, Any] = {
+        "samples": samples,
+        "sample_rate_hz": np.nan if rate is None else float(rate),
+        "captures": {name: np.array(column, float) for name, column in table.items()},
+        MANIFEST_VARIABLE: to_json(make_manifest(header, captures)),
+    }
+    with atomic_file(path) as file:
+        scipy.io.savemat(file, variables, oned_as="column")
+
+
+def export_csv(path: Path, captures: Sequence[Capture]) -> None:
+    """One sample to a row, with every digit that it needs to read back exactly."""
+    with atomic_file(path) as file:
+        file.write(f"{','.join(EXPORT_COLUMNS)}\n".encode())
+        for number, capture in enumerate(captures):
+            tail = f"{number},{capture.samples.sample_rate_hz or ''}\n"
+            for start, stop in capture.samples.spans(1 << 16):
+                values = capture.samples.read_exactly(start, stop).tolist()
+                file.write("".join(f"{z.real!r},{z.imag!r},{tail}" for z in values).encode())
+
+
+def _common_rate(captures: Sequence[Capture], what: str) -> float | None:
+    rates = {capture.samples.sample_rate_hz for capture in captures}
+    if len(rates) > 1:
+        raise InputError(
+            f"{what} has one sample rate, and this run has {len(rates)}: "
+            "export one capture with --capture, or all with --format hdf5"
+        )
+    return rates.pop()
+
+
+def _circumstances(capture: Capture) -> Mark:
+    """When and where a capture was taken. An imported one keeps what its file said."""
+    imported = capture.metadata.get("imported")
+    if imported is None:
+        found = {"core:datetime": capture.utc, "core:frequency": capture.metadata.get("carrier_hz")}
+    else:
+        found = {
+            "core:datetime": imported.get("recorded_utc"),
+            "core:frequency": imported.get("carrier_hz"),
+        }
+    return {key: value for key, value in found.items() if isinstance(value, str | int | float)}

@@ -1,0 +1,129 @@
+"""`hil info`, `hil import` and `hil export`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hil.cli.console import JsonFlag, print_json, stderr, stdout, warn
+from hil.cli.reading import Channel, Format, Iq, SampleRate, Variable, read_options
+
+if TYPE_CHECKING:
+    from hil.exchange import Transfer
+
+app = typer.Typer()
+
+MAX_POINTS_SHOWN = 20
+
+RunArgument = Annotated[
+    Path, typer.Argument(metavar="RUN", help="A run's folder, one part, or a merged run.")
+]
+
+
+@app.command(rich_help_panel="Files")
+def info(run: RunArgument, as_json: JsonFlag = False) -> None:
+    """Describe a run and verify its checksums."""
+    from captures.store.run import open_run
+
+    opened = open_run(run)
+    summary = opened.summary()
+    if as_json:
+        print_json(summary)
+    else:
+        _show(summary)
+    for error in opened.damaged.values():
+        stderr.print(f"hil: {error}", soft_wrap=True)
+    if opened.damaged:
+        raise typer.Exit(1)
+
+
+@app.command("import", rich_help_panel="Files")
+def import_(
+    file: Annotated[
+        Path, typer.Argument(help="SigMF, raw, .npy, WAV, .mat, .wv, iq.tar, CSV or HDF5.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="RUN", help="The new run's folder.")],
+    sample_rate: SampleRate = None,
+    format: Format = None,
+    variable: Variable = None,
+    channel: Channel = None,
+    iq: Iq = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Bring a recording into the store."""
+    from hil.exchange import import_recording
+
+    options = read_options(sample_rate, format, variable, channel, iq)
+    _report(import_recording(file, out, options), as_json)
+
+
+@app.command(rich_help_panel="Files")
+def export(
+    run: RunArgument,
+    out: Annotated[Path, typer.Option(metavar="PATH", help="The file to write.")],
+    format: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="npy, sigmf, mat, hdf5 or csv; by default as --out ends."
+        ),
+    ] = None,
+    capture: Annotated[
+        int | None,
+        typer.Option(metavar="K", help="Only this capture, from 0. For npy the default is 0."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write a run in a format that other tools read."""
+    from hil.exchange import export_run
+
+    _report(export_run(run, out, format, capture), as_json)
+
+
+def _report(transfer: "Transfer", as_json: bool) -> None:
+    for caution in transfer.cautions:
+        warn(caution)
+    path, captures, samples = str(transfer.path), transfer.captures, transfer.samples
+    if as_json:
+        print_json({"path": path, "captures": captures, "samples": samples})
+    else:
+        counted = f"{captures:,} capture{'s' * (captures != 1)}"
+        stdout.print(f"Wrote {counted}, {samples:,} samples, to {path}", soft_wrap=True)
+
+
+def _show(summary: dict[str, Any]) -> None:
+    from rich.filesize import decimal
+    from rich.table import Table
+    from rich.text import Text
+
+    from waveforms.units import format_hz
+
+    planned, damaged = summary["planned_captures"], len(summary["damaged"])
+    progress = "incomplete" if planned is None else f"of {planned:,}, incomplete"
+    rates = ", ".join(format_hz(rate, "S/s") for rate in summary["sample_rates_hz"])
+    checked = f"{damaged} damaged" if damaged else "checksums verified"
+    rows = {
+        "Captures": f"{summary['captures']:,} {'(complete)' if summary['complete'] else progress}",
+        "Samples": f"{summary['samples']:,}" + f" at {rates}" * bool(rates),
+        "Parts": f"{summary['parts']:,} ({decimal(summary['bytes'])}), {checked}",
+        "Phases": ", ".join(summary["phases"]) * (len(summary["phases"]) > 1),
+        "Flags": _pairs(summary["flags"]),
+        "Started": summary["started_utc"],
+        "Last capture": summary["last_capture_utc"],
+        "Imported": _pairs(summary["campaign"].get("imported", {})),
+        "Software": _pairs(summary["software"]),
+    }
+    points = [point for point in summary["points"] if point["values"]]
+    for point in points[:MAX_POINTS_SHOWN]:
+        rows[f"Point {point['point']}"] = f"{point['captures']:,} at {_pairs(point['values'])}"
+    if len(points) > MAX_POINTS_SHOWN:
+        rows["..."] = f"{len(points) - MAX_POINTS_SHOWN:,} more points: --json lists them all"
+    table = Table.grid(padding=(0, 2))
+    for name, text in rows.items():
+        if text:
+            table.add_row(Text(name, style="bold"), Text(text))
+    stdout.print(table)
+
+
+def _pairs(values: dict[str, Any]) -> str:
+    text = ", ".join(f"{key} {value}" for key, value in values.items())
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
