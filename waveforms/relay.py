@@ -1,0 +1,76 @@
+"""Two-phase relaying: a source broadcasts plain OFDM, then each relay sends its column of the code.
+
+After Sreedhar and Chockalingam, "Interference Mitigation in Cooperative SFBC-OFDM", 2008.
+"""
+
+from typing import Annotated, Literal, get_args
+
+import numpy as np
+
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.constellations import Constellation
+from waveforms.errors import InputError
+from waveforms.frames import modulate
+from waveforms.layout import Layout, Waveform
+from waveforms.settings import Settings, any_spelling
+from waveforms.units import Decibels
+
+RelayProtocol = Literal["af", "df"]
+
+
+class Relay(Settings):
+    """The `[relay]` table of a study or a campaign. `snr_db` is that of the source at a relay."""
+
+    protocol: Annotated[RelayProtocol, any_spelling(*get_args(RelayProtocol))] = "df"
+    snr_db: Decibels = 35.0
+
+
+def source_waveform(waveform: Waveform) -> Waveform:
+    """What the source broadcasts: the same bits, uncoded, on one subcarrier for each symbol."""
+    if waveform.scheme != "sfbc-ofdm":
+        raise InputError(f'relay: relays need scheme = "sfbc-ofdm" (got "{waveform.scheme}")')
+    return waveform.replace(transmitters=1, active_subcarriers=waveform.block_code.n_symbols)
+
+
+def decode_and_forward(
+    heard: ComplexArray, channel: ComplexArray, constellation: Constellation
+) -> ComplexArray:
+    """The symbols nearest to heard = channel * symbol + noise. The arrays broadcast."""
+    power = np.maximum(np.abs(channel) ** 2, np.finfo(np.float32).tiny)
+    return constellation.nearest(heard * channel.conj() / power)
+
+
+def amplify_and_forward(
+    heard: ComplexArray, channel: ComplexArray, heard_power: float | FloatArray
+) -> ComplexArray:
+    """Undo the channel's phase and scale to unit power: (|channel| symbol + noise) / sqrt(power).
+
+    `heard_power` is the mean of |heard|^2: over the fading for the paper's fixed gain, or over the
+    frame for a relay that holds its output power. The arrays broadcast.
+    """
+    turn = np.exp(-1j * np.angle(channel)) / np.sqrt(heard_power)
+    return (heard * turn).astype(np.complex64)
+
+
+def modulate_columns(layout: Layout, symbols: ComplexArray) -> ComplexArray:
+    """Each relay's column of the code on its own symbols.
+
+    (..., n_relays, n_symbols) to (..., n_relays, data_samples).
+    """
+    return np.stack(
+        [
+            modulate(layout, symbols[..., relay, :])[..., relay, :]
+            for relay in range(layout.transmitters)
+        ],
+        axis=-2,
+    )
+
+
+def gains_by_subcarrier(layout: Layout, gains: FloatArray) -> FloatArray:
+    """Move amplifying relays' gains to where the code puts their symbols.
+
+    (..., n_relays, source subcarriers) to (..., n_relays, active_subcarriers). The destination
+    sees a relay's channel times this. A cell that the code leaves empty gets a neighbour's gain.
+    """
+    relays = np.arange(layout.transmitters)[:, None]
+    return gains[..., relays, layout.block_code.symbol[:, 0]]
