@@ -82,6 +82,11 @@ class BenchConfig(Settings):
             for channel in range(self.instruments[name].channels)
         ]
 
+    def label(self, index: int) -> str:
+        """What to call a transmitter, counted from 0, in a message."""
+        name, channel = self.outputs[index]
+        return f"{name} channel {channel + 1}" if self.instruments[name].channels > 1 else name
+
     @property
     def losses_db(self) -> dict[str, list[float]]:
         """The attenuation after each channel of each transmitting instrument."""

@@ -18,6 +18,7 @@ from instruments.sim.interpolate import INTERPOLATOR_REACH
 from instruments.sim.ports import RxPort, TxPort
 from instruments.sim.render import Renderer
 from instruments.sim.sources import Stream
+from instruments.sim.truth import Truth
 
 OPERATION_S = 0.002
 # Real time for which the clock waits for a streaming writer before letting it underflow.
@@ -45,10 +46,12 @@ class Air:
         self.captures = 0
         self.fading = True  # False bypasses Rayleigh fading, as for calibration
         self.patience_s = PATIENCE_S
+        # Tests put a deque here, and find in it what really happened during each capture.
+        self.truth: deque[Truth] | None = None
         self._attenuation_db = attenuation_db or {}
         self._crystals: dict[str | None, Crystal] = {}
         self._faults: defaultdict[str, deque[FaultKind]] = defaultdict(deque)
-        self.restart(0)
+        self.restart(None)
 
     def tx_port(self, name: str, channels: int = 1) -> TxPort:
         with self.changed:
@@ -104,13 +107,15 @@ class Air:
             finally:
                 self.clock_lock.release()
 
-    def restart(self, seed: int) -> None:
+    def restart(self, seed: int | None) -> None:
         """Go back to time zero, with new noise, fading and start times but the same hardware."""
         with self.clock_lock, self.changed:
             self.now_s = 0.0
             for port in self.transmitters.values():
                 port.loads = 0
-            self._rng = np.random.default_rng([self.simulation.seed, seed])
+            self._rng = np.random.default_rng(
+                [self.simulation.seed, 0 if seed is None else seed + 1]
+            )
             self._renderer = Renderer(self, self._rng)
 
     def crystal(self, name: str | None) -> Crystal:
@@ -138,6 +143,8 @@ class Air:
         """Note that a capture starts, which is when the faults of the bench file fall due."""
         self.receiver = port
         self.captures += 1
+        if self.truth is not None:
+            self.truth.append(Truth())
         for fault in self.simulation.faults:
             if fault.at_capture == self.captures:
                 self.inject(fault.kind, fault.instrument)

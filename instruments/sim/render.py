@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 NOISE_DENSITY_DBM_PER_HZ = -174.0 + 6.0  # thermal noise and the noise figure
 CONVERTER_NOISE_COUNTS = 1.0  # RMS
 _MAX_CABLE_DELAY_S = 50e-9
+_INAUDIBLE_DBM = -180.0
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,16 @@ class Renderer:
             if port.radiating and abs(cfo_hz) < receiver.sample_rate_hz / 2:
                 baseband = sum(
                     self._arriving(port, channel, n_samples, seconds)
-                    for channel in range(len(port.level_dbm))
+                    for channel, level_dbm in enumerate(port.level_dbm)
+                    if level_dbm - self._air.attenuation_db(port.name, channel) > _INAUDIBLE_DBM
                 )
+                if self._air.truth:
+                    self._air.truth[-1].cfo_hz[port.name].append(cfo_hz)
                 field += baseband * self._carrier(port, cfo_hz, receiver.sample_rate_hz, n_samples)
-        return self._digitise(field, receiver)
+        iq = self._digitise(field, receiver)
+        if self._air.truth:
+            self._air.truth[-1].iq.append(iq)
+        return iq
 
     def _arriving(self, port: TxPort, channel: int, n_samples: int, seconds: float) -> ComplexArray:
         """One channel at the receiver's input and sampling instants, before its carrier."""
@@ -92,6 +99,9 @@ class Renderer:
         start = math.floor(first) - INTERPOLATOR_REACH - max(len(path.taps), self._fading_taps)
         stop = math.ceil(first + step * n_samples) + INTERPOLATOR_REACH + 1
         sent = port.source.span(channel, start, stop)
+        if self._air.truth:
+            direct = resample(sent, first - start, step, n_samples)
+            self._air.truth[-1].direct[port.name, channel].append(direct)
         if path.image or path.leakage:
             sent += np.complex64(path.image) * sent.conj() + np.complex64(path.leakage)
         if self._fading_taps:

@@ -1,0 +1,133 @@
+"""Measure the noise floor, then each transmitter's oscillator and path, one at a time."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from hil.bench.buffers import looped
+from hil.bench.errors import NoSignalError, OverloadError
+from hil.bench.meter import Reading, capture_length, measure, search_offset
+from hil.bench.probe import probe_frame
+from hil.bench.rig import Rig
+from hil.bench.shot import to_json_values
+from waveforms.arrays import FloatArray
+from waveforms.frames import Frame
+from waveforms.units import format_hz
+
+# The RMS level up to which a frame's peaks stay clear of the receiver's full scale.
+MAX_RMS_DBFS = -11.0
+MIN_SNR_DB = 10.0
+_NOISE_SAMPLES = 1 << 16
+_FRAMES = 12
+# The search for a level starts this faint at the receiver, so a wrong attenuation does no harm.
+_FIRST_TRY_DBM = -90.0
+_LEVEL_STEP_DB = 15.0
+_MAX_TRIES = 16
+_MAX_CRYSTAL_ERROR = 120e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    sample_rate_hz: float
+    noise_dbfs: float
+    cfo_hz: FloatArray  # each transmitter's offset from the receiver when none is commanded
+    path_gain_db: FloatArray  # dBFS at the receiver, less dBm at the transmitter
+
+    def as_dict(self) -> dict[str, Any]:
+        return to_json_values(asdict(self))
+
+
+def to_db(power: Any) -> Any:
+    return 10 * np.log10(np.maximum(power, 1e-30))
+
+
+def calibrate(rig: Rig, sample_rate_hz: float, n_tx: int) -> Calibration:
+    """Calibrate the first `n_tx` transmitters of an open rig. Leaves it configured and muted."""
+    rig.configure(sample_rate_hz)
+    noise_power = _noise_power(rig)
+    probe = probe_frame(rig.config, sample_rate_hz, 1)
+    found = [_calibrate_one(rig, index, probe, noise_power) for index in range(n_tx)]
+    cfo_hz, path_gain_db = np.array(found).T
+    for members in rig.groups(n_tx).values():
+        cfo_hz[members] = cfo_hz[members].mean()
+    rig.check()
+    return Calibration(sample_rate_hz, float(to_db(noise_power)), cfo_hz, path_gain_db)
+
+
+def _noise_power(rig: Rig) -> float:
+    capture = rig.capture(_NOISE_SAMPLES)
+    power = max(float(np.var(capture.samples)), 1 / (6 * capture.full_scale**2))
+    excess_db = to_db(power) + rig.config.reference_snr_db - MAX_RMS_DBFS
+    if capture.clipped or excess_db > 0:
+        raise OverloadError(
+            f"{rig.config.receiver}: with every transmitter muted it reads {to_db(power):.0f} "
+            f"dBFS, which leaves no room for a signal: lower receiver_gain_db by "
+            f"{max(10, np.ceil(excess_db)):.0f} dB, or look for another transmitter on this carrier"
+        )
+    return power
+
+
+def _calibrate_one(rig: Rig, index: int, probe: Frame, noise_power: float) -> tuple[float, float]:
+    """Play the probe alone, and walk its level to the reference SNR."""
+    config, headroom_db = rig.config, probe.waveform.headroom_db
+    name, channel = config.outputs[index]
+    label = config.label(index)
+    lowest, highest = (limit[index] for limit in rig.level_limits_dbm())
+
+    def set_level(level_dbm: float) -> float:
+        return float(rig.set_levels(name, [lowest] * channel + [level_dbm])[channel])
+
+    level_dbm = set_level(_FIRST_TRY_DBM + headroom_db + config.losses_db[name][channel])
+    alone = rig.padded(name, np.pad(probe.samples, ((channel, 0), (0, 0))))
+    transmitter = rig.transmitters[name]
+    rig.refuse_if_muted()
+    transmitter.play(looped(alone, transmitter.tx_capabilities))
+    for _ in range(_MAX_TRIES):
+        clipped, reading = _listen(rig, probe, noise_power)
+        snr_db = to_db(reading.signal_power / noise_power) if reading else -np.inf
+        change_db = config.reference_snr_db - snr_db if reading else _LEVEL_STEP_DB
+        change_db = -_LEVEL_STEP_DB if clipped else change_db
+        stuck = level_dbm > highest - 1 if change_db > 0 else level_dbm < lowest + 1
+        if stuck or abs(change_db) < 3:
+            break
+        level_dbm = set_level(level_dbm + change_db)
+    # A transmitter that went quiet by rebooting is worth another try.
+    rig.check()
+    transmitter.mute()
+
+    if clipped:
+        raise OverloadError(
+            f"{config.receiver} clips with {label} at {level_dbm:.0f} dBm: add attenuation, or "
+            "lower receiver_gain_db"
+        )
+    if reading is None or snr_db < MIN_SNR_DB:
+        heard = "nothing" if reading is None else f"only {snr_db:.0f} dB of SNR"
+        raise NoSignalError(
+            f"{config.receiver} gets {heard} from {label} at {level_dbm:.0f} dBm and "
+            f"{format_hz(config.carrier_hz)}: check the cables and that the path has no more than "
+            "attenuation_db, or raise receiver_gain_db"
+        )
+    return reading.cfo_hz[0], reading.gain_db[0] - level_dbm
+
+
+def _listen(rig: Rig, probe: Frame, noise_power: float) -> tuple[bool, Reading | None]:
+    """Whether the receiver clips, and what it hears of the probe."""
+    layout, carrier_hz = probe.waveform, rig.config.carrier_hz
+    capture = rig.capture(capture_length(layout, np.zeros(1), _FRAMES))
+    if capture.clipped:
+        return True, None
+    max_cfo_hz = min(0.4 * layout.sample_rate_hz, _MAX_CRYSTAL_ERROR * carrier_hz)
+    cfo_hz = search_offset(capture.samples, probe.format, max_cfo_hz)
+    if cfo_hz is None:
+        return False, None
+    reading = measure(
+        capture.samples,
+        probe.format,
+        frames=_FRAMES,
+        cfo_hz=np.array([cfo_hz]),
+        delay_samples=np.zeros(1),
+        clock_error=cfo_hz / carrier_hz,
+        noise_power=noise_power,
+    )
+    return False, reading if reading.in_place and reading.heard[0] else None

@@ -1,0 +1,113 @@
+"""Everything that can be refused before an instrument is contacted."""
+
+import math
+
+import numpy as np
+
+from hil.bench.config import BenchConfig
+from hil.bench.meter import capture_length
+from hil.bench.rig import Rig
+from hil.bench.targets import Targets
+from instruments.protocols import Range
+from waveforms.errors import InputError
+from waveforms.frames import Frame
+from waveforms.layout import Layout
+from waveforms.units import format_hz
+
+# What a 12-bit receiver can show, with room for a frame's peaks.
+SNR_RANGE_DB = (-30.0, 55.0)
+GAIN_RANGE_DB = (-100.0, 30.0)
+# The silence absorbs the difference between two sample clocks, up to this much.
+_MAX_STRETCH = 100e-6
+_MIN_STREAM_SILENCE_SAMPLES = 16
+
+
+def capture_samples(frame: Frame, frames: int) -> int:
+    """About how many samples a stored capture of `frames` frames holds."""
+    return frames * frame.waveform.period_samples
+
+
+def check_setup(config: BenchConfig, frame: Frame, targets: Targets, frames: int = 10) -> None:
+    """Raise `InputError` unless this bench can play `frame` at `targets`, and safely."""
+    check_rig(Rig(config), frame, targets, frames)
+
+
+def check_rig(rig: Rig, frame: Frame, targets: Targets, frames: int = 1) -> None:
+    layout, available = frame.waveform, len(rig.config.outputs)
+    if layout.transmitters > available:
+        raise InputError(
+            f"transmitters: the waveform has {layout.transmitters}, and the bench only {available}"
+        )
+    rig.level_limits_dbm()
+    targets = targets.filled(layout.transmitters)
+    _check_targets(layout, targets)
+    _check_receiver(rig, layout, targets, frames)
+    for name in rig.transmitters:
+        _check_transmitter(rig, name, layout)
+    if rig.config.sync == "closed-loop":
+        needed = _MIN_STREAM_SILENCE_SAMPLES + 2 * math.ceil(_MAX_STRETCH * layout.period_samples)
+        if layout.training_start < needed:
+            raise InputError(
+                f"silence_samples: the closed loop moves frames by changing the silence, and "
+                f"needs at least {needed} samples of it (got {layout.silence_samples})"
+            )
+
+
+def _check_targets(layout: Layout, targets: Targets) -> None:
+    most_hz = layout.sample_rate_hz / 4
+    for cfo_hz in targets.cfo_hz:
+        _within("cfo_hz", cfo_hz, (-most_hz, most_hz), "a quarter of the sample rate", "Hz")
+    for gain_db in targets.gain_db:
+        _within("gain_db", gain_db, GAIN_RANGE_DB, "a bench", "dB")
+    if targets.snr_db is not None:
+        _within("snr_db", targets.snr_db, SNR_RANGE_DB, "a 12-bit receiver", "dB")
+    spread, most = float(np.ptp(targets.delay_samples)), layout.training_samples // 2
+    if not spread <= most:
+        raise InputError(
+            f"delay_samples: delays can be verified up to {most} samples apart, half of the "
+            f"training (got {spread:g})"
+        )
+
+
+def _check_receiver(rig: Rig, layout: Layout, targets: Targets, frames: int) -> None:
+    config, limits = rig.config, rig.receiver.rx_capabilities
+    _within("sample_rate_hz", layout.sample_rate_hz, limits.sample_rate_hz, config.receiver, "S/s")
+    _within("carrier_hz", config.carrier_hz, limits.carrier_hz, config.receiver, "Hz")
+    _within("receiver_gain_db", config.receiver_gain_db, limits.gain_db, config.receiver, "dB")
+    if frames < 1:
+        raise InputError(f"frames: must be at least 1 (got {frames})")
+    needed = capture_length(layout, targets.relative_delays, frames)
+    if needed > limits.max_samples:
+        raise InputError(
+            f"frames: {frames} frames need a capture of {needed} samples, and {config.receiver} "
+            f"holds {limits.max_samples}: take more captures of fewer frames"
+        )
+
+
+def _check_transmitter(rig: Rig, name: str, layout: Layout) -> None:
+    config, limits = rig.config, rig.transmitters[name].tx_capabilities
+    if config.instruments[name].channels > limits.channels:
+        raise InputError(f"instruments.{name}.channels: it has only {limits.channels}")
+    _within("sample_rate_hz", layout.sample_rate_hz, limits.sample_rate_hz, name, "S/s")
+    if limits.carrier_hz:
+        _within("carrier_hz", config.carrier_hz, limits.carrier_hz, name, "Hz")
+    if config.sync == "trigger" and not limits.trigger:
+        raise InputError(f'sync: {name} has no trigger: separate radios need "closed-loop"')
+    if config.sync == "closed-loop" and not limits.stream_blocks:
+        raise InputError(f'sync: {name} cannot stream: separate generators need "trigger"')
+    length = math.lcm(layout.period_samples, limits.granularity)
+    if config.sync != "closed-loop" and length > limits.max_samples:
+        raise InputError(
+            f"data_symbols: the frame needs a buffer of {length} samples, and {name} "
+            f"holds {limits.max_samples}"
+        )
+
+
+def _within(key: str, value: float, limits: Range, owner: str, unit: str) -> None:
+    def show(number: float) -> str:
+        return f"{number:g} dB" if unit == "dB" else format_hz(number, unit)
+
+    if not limits[0] <= value <= limits[1]:
+        raise InputError(
+            f"{key}: {owner} allows {show(limits[0])} to {show(limits[1])} (got {show(value)})"
+        )

@@ -1,0 +1,116 @@
+"""An endless stream of frames whose timing can be moved, and the thread that feeds it to a radio.
+
+While a stream never runs dry its sample count is continuous, so a frame leaves exactly where the
+host put it. Moving frames is then a matter of lengthening or shortening the silence.
+"""
+
+import threading
+from contextlib import suppress
+
+import numpy as np
+
+from hil.bench.buffers import delay
+from instruments.errors import MutedError
+from instruments.protocols import StreamingTransmitter
+from waveforms.arrays import ComplexArray
+
+FRACTIONS = 32  # frames are placed to within half of one part in this many of a sample
+
+
+class Timeline:
+    """Lays periods end to end. Safe to change from one thread while another reads blocks."""
+
+    def __init__(self, period: ComplexArray, silence_samples: int) -> None:
+        self._lock = threading.Lock()
+        # Periods are cut in the middle of the silence, where a gap or an overlap does no harm.
+        self._margin = silence_samples // 2
+        self._length = period.shape[1]
+        self._next_start = 0.0
+        self._spill = np.zeros((len(period), 0), np.complex64)
+        self.stretch = 0.0  # the fraction by which periods are spaced more widely than their length
+        self.position = 0  # samples handed out so far
+        self.load(period)
+
+    def load(self, period: ComplexArray) -> None:
+        with self._lock:
+            self._versions = {0: np.roll(period, -self._margin, axis=1)}
+
+    def move(self, delay_samples: float) -> None:
+        """Delay all later frames. An advance that the silence cannot take wraps round a period."""
+        with self._lock:
+            spacing = self._length * (1 + self.stretch)
+            self._next_start += (delay_samples + self._margin / 2) % spacing - self._margin / 2
+
+    @property
+    def next_start(self) -> float:
+        """Where the first period goes that reflects every change made so far."""
+        return self._next_start
+
+    def next_block(self, n_samples: int) -> ComplexArray:
+        with self._lock:
+            canvas = np.zeros((len(self._spill), n_samples + self._length + 1), np.complex64)
+            canvas[:, : self._spill.shape[1]] = self._spill
+            while self._next_start < self.position + n_samples:
+                ticks = round((self._next_start - self.position) * FRACTIONS)
+                start, fraction = divmod(ticks, FRACTIONS)
+                # After an advance, a little of the leading silence may belong to the last block.
+                period = self._version(fraction)[:, max(0, -start) :]
+                canvas[:, max(0, start) :][:, : period.shape[1]] = period
+                self._next_start += self._length * (1 + self.stretch)
+            self._spill = canvas[:, n_samples:]
+            self.position += n_samples
+            return canvas[:, :n_samples]
+
+    def _version(self, fraction: int) -> ComplexArray:
+        if fraction not in self._versions:
+            whole = self._versions[0]
+            self._versions[fraction] = delay(whole, np.full(len(whole), fraction / FRACTIONS))
+        return self._versions[fraction]
+
+
+class Feeder:
+    """Writes a timeline to a transmitter until the stream is ended by muting, or fails."""
+
+    def __init__(
+        self, transmitter: StreamingTransmitter, timeline: Timeline, block_samples: int
+    ) -> None:
+        self.transmitter, self.timeline = transmitter, timeline
+        self._block_samples = block_samples
+        self._queue_samples = transmitter.tx_capabilities.stream_blocks * block_samples
+        self._failure: BaseException | None = None
+        self._primed, self._stopping = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._feed, name=transmitter.name, daemon=True)
+
+    def start(self) -> None:
+        """Returns once the radio's queue is full."""
+        self.transmitter.start_stream(self._block_samples)
+        self._thread.start()
+        self._primed.wait()
+        self.raise_failure()
+
+    @property
+    def played(self) -> int:
+        """Samples that have surely left: all but the queue, the block in hand and one to spare."""
+        return self.timeline.position - self._queue_samples - 2 * self._block_samples
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def join(self, timeout_s: float) -> None:
+        self._stopping.set()
+        with suppress(RuntimeError):  # it was never started
+            self._thread.join(timeout_s)
+
+    def _feed(self) -> None:
+        try:
+            while not self._stopping.is_set():
+                block = self.timeline.next_block(self._block_samples)
+                if self.timeline.position > self._queue_samples:
+                    self._primed.set()
+                self.transmitter.write(block)
+            raise MutedError(self.transmitter.name, "the stream has ended")
+        except Exception as error:
+            self._failure = error
+        finally:
+            self._primed.set()

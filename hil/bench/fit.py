@@ -1,0 +1,125 @@
+"""Fit all transmitters' training to many frames at once: one offset each, any channel per frame.
+
+Model of frame f: y_f[n] = dc_f + sum over i and k of h[f, i, k] t_i[n - k] exp(j 2 pi c_i n).
+The channels are linear, so they are solved for; the offsets c take Gauss-Newton steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+
+REACH = 8  # channel taps on each side of where a transmitter is expected
+_MAX_STEPS = 6
+_RIDGE = 1e-6  # shifts of a band-limited training are nearly dependent
+_HEARD = 4.0  # fitted energy, against what noise alone would give
+_DELAY_STEP = 1 / 64
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    heard: BoolArray
+    cfo_cycles: FloatArray  # per sample
+    cfo_sigma_cycles: FloatArray
+    delay_samples: FloatArray
+    delay_sigma: FloatArray
+    gain_db: FloatArray
+    gain_sigma_db: FloatArray
+
+
+def fit_training(
+    samples: ComplexArray,
+    training: ComplexArray,
+    starts: IntArray,
+    lags: IntArray,
+    cfo_cycles: FloatArray,
+) -> Fit:
+    """Transmitter i's training is within a few samples of `starts + lags[i]`; the least lag is 0."""
+    n_tx, length = training.shape
+    reach = int(np.clip((length // (4 * n_tx) - 1) // 2, 0, REACH))
+    taps = 2 * reach + 1
+    # The window ends before the earliest transmitter's data, which is unknown, can leak in.
+    window = np.arange(-reach, length - reach)
+    rows = samples[starts[:, None] + window].astype(np.complex128)
+    shifts = _shifted(training, lags, reach)
+    time = 2 * np.pi * (window - window.mean())
+    cfo_cycles = np.array(cfo_cycles, dtype=float)
+
+    for _ in range(_MAX_STEPS):
+        turned = shifts * np.exp(1j * cfo_cycles[:, None, None] * time)
+        basis = np.vstack([turned.reshape(-1, length), np.full(length, np.abs(training).mean())])
+        gram = basis @ basis.conj().T
+        inverse = np.linalg.inv(gram + _RIDGE * gram[0, 0].real * np.eye(len(gram)))
+        weights = rows @ basis.conj().T @ inverse
+        channels = weights[:, :-1].reshape(-1, n_tx, taps).transpose(1, 0, 2)
+        parts = channels @ turned  # (n_tx, n_frames, length)
+        residual = rows - weights @ basis
+        noise = np.mean(np.abs(residual) ** 2) * length / max(1, length - len(basis)) + 1e-30
+        step, sigma = _offset_step(1j * time * parts, residual, basis, inverse, noise)
+        cfo_cycles += np.clip(step, -0.25 / length, 0.25 / length)
+        if np.all(np.abs(step) < np.maximum(sigma, 0.01 / length)):
+            break
+
+    fitted = np.mean(np.sum(np.abs(parts) ** 2, axis=2), axis=1)
+    energy = np.maximum(fitted - taps * noise, 1e-3 * noise)
+    amplitude_sigma = np.sqrt(noise / (2 * energy * len(starts)))
+    sent = np.sum(np.abs(shifts[:, reach]) ** 2, axis=1)
+    # Sample differences give the training's RMS bandwidth, in radians per sample.
+    bandwidth = np.sqrt(np.sum(np.abs(np.diff(shifts[:, reach])) ** 2, axis=1) / sent)
+    arrivals = lags[:, None] + _peak_lags(channels, shifts)
+    return Fit(
+        heard=fitted > _HEARD * taps * noise,
+        cfo_cycles=cfo_cycles,
+        cfo_sigma_cycles=sigma,
+        delay_samples=np.mean(arrivals - arrivals[0], axis=1),
+        delay_sigma=amplitude_sigma / bandwidth,
+        gain_db=10 * np.log10(energy / sent),
+        gain_sigma_db=20 / np.log(10) * amplitude_sigma,
+    )
+
+
+def _shifted(training: ComplexArray, lags: IntArray, reach: int) -> ComplexArray:
+    """Each training delayed by its lag - reach ... lag + reach, as (n_tx, taps, length)."""
+    length = training.shape[1]
+    padded = [
+        np.pad(t, (2 * reach + lag, 0))[: length + 2 * reach]
+        for t, lag in zip(training, lags, strict=True)
+    ]
+    return sliding_window_view(np.array(padded, np.complex128), length, axis=1)[:, ::-1]
+
+
+def _offset_step(
+    slopes: ComplexArray,
+    residual: ComplexArray,
+    basis: ComplexArray,
+    inverse: ComplexArray,
+    noise: float,
+) -> tuple[FloatArray, FloatArray]:
+    """A Gauss-Newton step for the offsets, and their standard errors."""
+    flat = slopes.reshape(len(slopes), -1)
+    # What the channels can explain says nothing about the offsets.
+    overlap = slopes @ basis.conj().T
+    explained = (overlap @ inverse).reshape(len(slopes), -1) @ overlap.reshape(
+        len(slopes), -1
+    ).conj().T
+    covariance = np.linalg.pinv((flat @ flat.conj().T - explained).real)
+    steps = covariance @ np.einsum("ifn,fn->if", slopes.conj(), residual).real
+    from_noise = np.abs(np.diag(covariance)) * noise / 2
+    # Phase noise is not white, and shows only as scatter between frames.
+    from_scatter = steps.shape[1] * np.var(steps, axis=1)
+    return steps.sum(axis=1), np.sqrt(np.maximum(from_noise, from_scatter))
+
+
+def _peak_lags(channels: ComplexArray, shifts: ComplexArray) -> FloatArray:
+    """Where each frame's correlation with each training peaks, as (n_tx, n_frames)."""
+    reach = shifts.shape[1] // 2
+    correlation = channels @ (shifts @ shifts.conj().transpose(0, 2, 1))
+    fine = np.arange(-reach, reach + _DELAY_STEP / 2, _DELAY_STEP)
+    distance = np.arange(-reach, reach + 1)[:, None] - fine
+    kernel = np.sinc(distance) * np.cos(np.pi / 2 * np.clip(distance / (reach + 1), -1, 1))
+    power = np.abs(correlation @ kernel) ** 2
+    # Noise can win in a single frame, so each is searched near the peak of them all.
+    near = np.abs(fine - fine[power.sum(axis=1).argmax(axis=1), None]) <= 2
+    return fine[np.argmax(power * near[:, None], axis=2)]

@@ -1,0 +1,152 @@
+"""One frame on the air: hold it on its targets, and take captures that have been checked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hil.bench.calibration import Calibration, to_db
+from hil.bench.meter import MAX_FRAMES, Reading, capture_length, measure
+from hil.bench.playback import create_playback
+from hil.bench.rig import Rig
+from hil.bench.shot import Shot
+from hil.bench.steering import DEADBAND, Steering, Verdict
+from hil.bench.targets import Command, Targets
+from instruments.protocols import RawCapture
+from waveforms.frames import Frame
+
+_PILOT_FRAMES = 6
+_MAX_PILOT_SAMPLES = 1 << 21
+_MAX_ALIGNMENTS = 8
+_FINE_DEADBAND = 0.05
+_CAPTURES_PER_PILOT = 16  # where the transmitters are one instrument
+
+
+@dataclass(frozen=True, eq=False)
+class _Take:
+    raw: RawCapture
+    targets: Targets
+    command: Command
+    reading: Reading
+    verdict: Verdict
+    faults: list[str]
+
+
+class Link:
+    def __init__(self, rig: Rig, frame: Frame, calibration: Calibration) -> None:
+        self.frame = frame
+        self._rig, self._layout = rig, frame.waveform
+        groups = rig.groups(self._layout.transmitters)
+        self._one_clock = len(groups) == 1
+        self._fades = rig.air is not None and rig.config.simulation.channel == "rayleigh"
+        self.steering = Steering(rig.config, frame, calibration, groups, rig.level_limits_dbm())
+        self.playback = create_playback(rig, frame)
+        self._pilot_frames = _PILOT_FRAMES
+        self._since_pilot = 0
+
+    def apply(self, targets: Targets) -> Command:
+        return self.playback.apply(self.steering.command(targets))
+
+    def align(self, targets: Targets) -> list[str]:
+        """Measure and correct at the reference SNR until on target. Returns what is still wrong."""
+        for attempt in range(_MAX_ALIGNMENTS):
+            pilot = self._pilot(targets)
+            flags = pilot.faults + pilot.verdict.flags
+            corrected = self._correct(pilot, _FINE_DEADBAND if attempt < 3 else DEADBAND)
+            if not flags and (self._one_clock or not corrected):
+                break
+        self.apply(targets)
+        return flags
+
+    def shoot(self, targets: Targets, frames: int) -> Shot:
+        """Take one capture and judge it, and correct whatever has drifted."""
+        take = witness = self._take(targets, frames)
+        settings = self._rig.settings()
+        flags = list(take.faults)
+        verified_by: Literal["capture", "pilot", "design"] = "capture"
+        if self._fades or not take.verdict.conclusive:
+            if not self._fades and self.steering.level_is_wrong(take.reading, take.command):
+                flags.append("level")
+            self._since_pilot += 1
+            rely = self._one_clock and not flags and self._since_pilot < _CAPTURES_PER_PILOT
+            verified_by = "design" if rely else "pilot"
+        if verified_by == "pilot":
+            witness = self._pilot(targets)
+        if verified_by != "design":
+            flags += witness.faults + witness.verdict.flags
+            self._correct(witness, DEADBAND)
+            self.apply(targets)
+        self._rig.check()
+
+        power = take.reading.signal_power
+        return Shot(
+            iq=take.raw.iq[take.reading.frames].copy(),
+            full_scale=take.raw.full_scale,
+            sample_rate_hz=self._layout.sample_rate_hz,
+            frames=frames,
+            target=targets,
+            commanded=take.command,
+            measured=Targets(
+                cfo_hz=tuple(witness.reading.cfo_hz),
+                gain_db=tuple(self.steering.measured_gain_db(take.reading, targets)),
+                delay_samples=tuple(witness.reading.delay_samples),
+                snr_db=float(to_db(power) - self.steering.noise_dbfs) if power > 0 else None,
+            ),
+            verified_by=verified_by,
+            settings=settings,
+            flags=tuple(dict.fromkeys(flags)),
+        )
+
+    def _pilot(self, targets: Targets) -> _Take:
+        """The same offsets and delays, with every transmitter loud and clear."""
+        clear = replace(targets, gain_db=(0.0,) * len(targets.gain_db), snr_db=None)
+        most = int(np.clip(_MAX_PILOT_SAMPLES // self._layout.period_samples, 1, MAX_FRAMES))
+        self._since_pilot = 0
+        with without_fading(self._rig):
+            while True:
+                take = self._take(clear, min(self._pilot_frames, most))
+                if take.verdict.flags != ["imprecise"] or take.faults or self._pilot_frames >= most:
+                    return take
+                self._pilot_frames *= 2
+
+    def _take(self, targets: Targets, frames: int) -> _Take:
+        command = self.apply(targets)
+        self.playback.settle()
+        raw = self._rig.capture(capture_length(self._layout, targets.relative_delays, frames))
+        faults = {
+            "underflow": self.playback.underflowed(),
+            "overflow": raw.overflow,
+            "clipped": raw.clipped,
+        }
+        reading = measure(
+            raw.samples,
+            self.frame.format,
+            frames=frames,
+            cfo_hz=np.array(targets.cfo_hz),
+            delay_samples=targets.relative_delays,
+            clock_error=self.steering.clock_error[0],
+            noise_power=10 ** (self.steering.noise_dbfs / 10),
+        )
+        verdict = self.steering.judge(reading, targets, command)
+        raised = [flag for flag, happened in faults.items() if happened]
+        return _Take(raw, targets, command, reading, verdict, raised)
+
+    def _correct(self, take: _Take, deadband: float) -> bool:
+        if take.faults:
+            self.steering.forget_timing()
+            return False
+        return self.steering.correct(take.verdict, self.playback.clock_samples, deadband)
+
+
+@contextmanager
+def without_fading(rig: Rig) -> Iterator[None]:
+    """Bypass simulated fading while measuring, as a lab does with its channel emulator."""
+    if rig.air:
+        rig.air.fading = False
+    try:
+        yield
+    finally:
+        if rig.air:
+            rig.air.fading = True

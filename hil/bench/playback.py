@@ -1,0 +1,173 @@
+"""Carry out a command on the transmitters, in the way that the bench's `sync` mode calls for."""
+
+import math
+import sys
+import time
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from hil.bench.buffers import delay, looped, offset
+from hil.bench.feeder import Feeder, Timeline
+from hil.bench.rig import Rig
+from hil.bench.targets import Command
+from instruments.errors import InstrumentTimeoutError, MutedError, StateLostError
+from instruments.protocols import StreamingTransmitter, TriggeredTransmitter
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.frames import Frame
+
+# With four blocks queued, the host may be away for a quarter of a second.
+BLOCK_S = 0.064
+_MIN_BLOCK_SAMPLES, _MAX_BLOCK_SAMPLES = 1 << 12, 1 << 20
+# A write takes Python's lock many times. At the default 5 ms a turn, a busy main thread starves it.
+_SWITCH_INTERVAL_S = 0.0005
+_STALLED_S = 30.0
+
+
+class Playback:
+    """Looped buffers: from one instrument, or from several started by one trigger."""
+
+    def __init__(self, rig: Rig, frame: Frame) -> None:
+        self._rig, self._frame = rig, frame
+        self._groups = rig.groups(frame.waveform.transmitters)
+        self._in_samples: FloatArray | None = None
+
+    def apply(self, command: Command) -> Command:
+        """Change only what differs from the last command. Returns what was really set."""
+        cfo_hz, level_dbm = command.cfo_hz.copy(), command.level_dbm.copy()
+        digital_hz = np.zeros_like(cfo_hz)
+        for name, members in self._groups.items():
+            level_dbm[members] = self._rig.set_levels(name, level_dbm[members])
+            # Channels that share a carrier use it only to cancel their oscillator's error.
+            first = members[0]
+            wanted_hz = cfo_hz[first] if len(members) == 1 else -command.own_cfo_hz[first]
+            carried_hz = self._rig.set_offset(name, wanted_hz)
+            if self._rig.transmitters[name].tx_capabilities.carrier_hz is None:
+                wanted_hz = 0.0
+            digital_hz[members] = np.round(cfo_hz[members] - wanted_hz, 3)
+            cfo_hz[members] = carried_hz + digital_hz[members]
+        self._send(command, digital_hz)
+        self._rig.refuse_if_muted()
+        return replace(command, cfo_hz=cfo_hz, level_dbm=level_dbm)
+
+    def settle(self) -> None:
+        """Wait until what leaves the transmitters reflects the last command."""
+
+    def underflowed(self) -> bool:
+        return False
+
+    @property
+    def clock_samples(self) -> int | None:
+        """Samples streamed since the start, which is the only clock that the radios share."""
+        return None
+
+    def finish(self) -> None:
+        """Clean up after the transmitters have been muted."""
+
+    def _changed(self, digital_hz: FloatArray, delay_samples: FloatArray) -> bool:
+        before, self._in_samples = self._in_samples, np.array([digital_hz, delay_samples])
+        return before is None or not np.array_equal(before, self._in_samples)
+
+    def _period(self, name: str, digital_hz: FloatArray, delay_samples: FloatArray) -> ComplexArray:
+        members = self._groups[name]
+        turned = offset(self._frame.samples[members], self._frame.waveform, digital_hz[members])
+        return self._rig.padded(name, delay(turned, delay_samples[members]))
+
+    def _send(self, command: Command, digital_hz: FloatArray) -> None:
+        if not self._changed(digital_hz, command.delay_samples):
+            return
+        leader = next(iter(self._groups))
+        # Followers first: arming the leader may itself put a pulse on the trigger cable.
+        for name in reversed(self._groups):
+            transmitter = cast(TriggeredTransmitter, self._rig.transmitters[name])
+            period = self._period(name, digital_hz, command.delay_samples)
+            buffer = looped(period, transmitter.tx_capabilities)
+            self._rig.refuse_if_muted()
+            if len(self._groups) == 1:
+                transmitter.play(buffer)
+                return
+            transmitter.arm(buffer, leader=name == leader)
+        transmitter.fire()
+
+
+class StreamPlayback(Playback):
+    """A stream to each radio, whose frames the host moves."""
+
+    def __init__(self, rig: Rig, frame: Frame) -> None:
+        super().__init__(rig, frame)
+        self._feeders: dict[str, Feeder] = {}
+        self._delay_samples = dict.fromkeys(self._groups, 0.0)
+        self._settled_at = dict.fromkeys(self._groups, 0.0)
+        self._switch_interval_s = sys.getswitchinterval()
+
+    def settle(self) -> None:
+        # Asking the receiver, rather than sleeping, makes time pass on a virtual clock as well.
+        layout = self._frame.waveform
+        limit_s = time.monotonic() + _STALLED_S + 4 * layout.period_samples / layout.sample_rate_hz
+        for name, feeder in self._feeders.items():
+            while feeder.played < self._settled_at[name]:
+                self._raise_failures()
+                if time.monotonic() > limit_s:
+                    raise InstrumentTimeoutError(name, "it has stopped taking samples")
+                self._rig.receiver.ping()
+
+    def underflowed(self) -> bool:
+        self._raise_failures()
+        # Asking clears the flag, so every radio must be asked.
+        return sum(feeder.transmitter.underflowed() for feeder in self._feeders.values()) > 0
+
+    @property
+    def clock_samples(self) -> int:
+        return next(iter(self._feeders.values())).played
+
+    def finish(self) -> None:
+        for name, feeder in self._feeders.items():
+            feeder.join(self._rig.config.instruments[name].timeout_s)
+        sys.setswitchinterval(self._switch_interval_s)
+
+    def _send(self, command: Command, digital_hz: FloatArray) -> None:
+        # The stream moves an instrument's first channel; the others are delayed against that.
+        within = command.delay_samples.copy()
+        for members in self._groups.values():
+            within[members] = np.round(within[members] - within[members[0]], 6)
+        starting, reload = not self._feeders, self._changed(digital_hz, within)
+        for name, members in self._groups.items():
+            if starting:
+                self._start(name, self._period(name, digital_hz, within))
+            timeline = self._feeders[name].timeline
+            if reload and not starting:
+                timeline.load(self._period(name, digital_hz, within))
+            timeline.stretch = float(command.stretch[members[0]])
+            shift = float(command.delay_samples[members[0]]) - self._delay_samples[name]
+            if shift or reload:
+                timeline.move(shift)
+                self._delay_samples[name] = float(command.delay_samples[members[0]])
+                self._settled_at[name] = timeline.next_start + self._frame.waveform.training_start
+        if starting:
+            self.underflowed()  # a radio runs dry while it waits for its first block
+
+    def _start(self, name: str, period: ComplexArray) -> None:
+        layout = self._frame.waveform
+        block_samples = 1 << round(math.log2(max(1, BLOCK_S * layout.sample_rate_hz)))
+        self._feeders[name] = Feeder(
+            cast(StreamingTransmitter, self._rig.transmitters[name]),
+            Timeline(period, layout.training_start),
+            min(max(block_samples, _MIN_BLOCK_SAMPLES), _MAX_BLOCK_SAMPLES),
+        )
+        sys.setswitchinterval(min(self._switch_interval_s, _SWITCH_INTERVAL_S))
+        self._rig.refuse_if_muted()
+        self._feeders[name].start()
+
+    def _raise_failures(self) -> None:
+        self._rig.refuse_if_muted()
+        for name, feeder in self._feeders.items():
+            try:
+                feeder.raise_failure()
+            except MutedError as error:
+                raise StateLostError(name, "its stream was ended from elsewhere") from error
+
+
+def create_playback(rig: Rig, frame: Frame) -> Playback:
+    streams = rig.config.sync == "closed-loop" and len(rig.groups(frame.waveform.transmitters)) > 1
+    return StreamPlayback(rig, frame) if streams else Playback(rig, frame)

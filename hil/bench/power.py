@@ -1,0 +1,40 @@
+"""Keep the summed power at the receiver below what damages it."""
+
+import numpy as np
+
+from hil.bench.config import BenchConfig
+from hil.bench.errors import UnsafePowerError
+from instruments.protocols import TxCapabilities
+from waveforms.arrays import FloatArray
+
+# Levels are nominal, and attenuators are not exact.
+MARGIN_DB = 3.0
+
+
+def level_ceilings_dbm(
+    config: BenchConfig, limits: dict[str, TxCapabilities], max_input_dbm: float
+) -> FloatArray:
+    """The highest level that each transmitter may be set to. Refuses an unsafe bench.
+
+    The worst case is every peak arriving at once and in phase, so amplitudes add, not powers.
+    An instrument without `max_level_dbm` gets an equal share of what the others leave.
+    """
+    names = [name for name, _ in config.outputs]
+    loss_db = np.concatenate(list(config.losses_db.values()))
+    lowest, highest = np.array([limits[name].level_dbm for name in names]).T
+    stated = np.array([config.instruments[name].max_level_dbm for name in names], dtype=float)
+    surge = np.array([limits[name].surge_dbm for name in names], dtype=float)
+    free = np.isnan(stated)
+    ceilings = np.where(free, lowest, np.clip(stated, lowest, highest))
+
+    arriving = 10 ** ((np.fmax(ceilings, surge) - loss_db) / 20)
+    peak_dbm, safe_dbm = 20 * np.log10(arriving.sum()), max_input_dbm - MARGIN_DB
+    if peak_dbm > safe_dbm:
+        raise UnsafePowerError(
+            f"attenuation_db: together the transmitters can put {peak_dbm:+.1f} dBm into "
+            f"{config.receiver}, which is safe up to {safe_dbm:+.1f} dBm: add "
+            f"{np.ceil(peak_dbm - safe_dbm):.0f} dB or more to the path, and state it here"
+        )
+    share = (10 ** (safe_dbm / 20) - arriving.sum()) / max(1, free.sum())
+    allowed = 20 * np.log10(arriving + share) + loss_db
+    return np.where(free, np.clip(allowed, lowest, highest), ceilings)

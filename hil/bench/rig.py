@@ -1,0 +1,187 @@
+"""A bench's instruments as one unit: create, open, configure, mute and close them together."""
+
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, replace
+from typing import Any, cast
+
+import numpy as np
+
+from hil.bench.config import BenchConfig
+from hil.bench.power import level_ceilings_dbm
+from instruments.errors import InstrumentError, MutedError
+from instruments.protocols import (
+    Identity,
+    Instrument,
+    RawCapture,
+    Receiver,
+    RxSettings,
+    Transmitter,
+    TxSettings,
+)
+from instruments.registry import create_instrument
+from instruments.sim.air import Air
+from instruments.sim.radio import SimRadio
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.errors import InputError
+
+
+def create_air(config: BenchConfig) -> Air:
+    return Air(config.simulation, carrier_hz=config.carrier_hz, attenuation_db=config.losses_db)
+
+
+class Rig:
+    """Creating one connects to nothing. Transmitters are numbered from 0, across instruments."""
+
+    def __init__(self, config: BenchConfig) -> None:
+        self.config = config
+        self.air = create_air(config) if config.in_process else None
+        self.instruments = {name: self._create(name) for name in config.instruments}
+        self.transmitters = {
+            name: cast(Transmitter, self.instruments[name]) for name in config.transmitters
+        }
+        self.receiver = cast(Receiver, self.instruments[config.receiver])
+        self.identities: dict[str, Identity] = {}
+        self.muted = threading.Event()  # while set, nothing may start transmitting
+        self._requested: dict[tuple[str, str], Any] = {}
+        self._read_back: dict[tuple[str, str], Any] = {}
+
+    def _create(self, name: str) -> Instrument:
+        config = self.config.instruments[name]
+        driver = create_instrument(name, config)
+        if name in self.config.transmitters and not hasattr(driver, "configure_tx"):
+            raise InputError(f"transmitters: {name} ({config.driver}) cannot transmit")
+        if name == self.config.receiver and not hasattr(driver, "configure_rx"):
+            raise InputError(f"receiver: {name} ({config.driver}) cannot receive")
+        if self.air is None:
+            return driver
+        return SimRadio(name, config, self.air, like=driver)
+
+    def groups(self, n_tx: int) -> dict[str, list[int]]:
+        """Which of the first `n_tx` transmitters each instrument carries."""
+        groups: dict[str, list[int]] = {}
+        for index, (name, _) in enumerate(self.config.outputs[:n_tx]):
+            groups.setdefault(name, []).append(index)
+        return groups
+
+    def level_limits_dbm(self) -> tuple[FloatArray, FloatArray]:
+        """Each transmitter's lowest level, and the highest that is safe. Refuses unsafe benches."""
+        limits = {name: each.tx_capabilities for name, each in self.transmitters.items()}
+        lowest = np.array([limits[name].level_dbm[0] for name, _ in self.config.outputs])
+        max_input_dbm = self.receiver.rx_capabilities.max_input_dbm
+        return lowest, level_ceilings_dbm(self.config, limits, max_input_dbm)
+
+    def open(self) -> None:
+        """Connect, or reconnect. One failure does not keep the others from being muted."""
+        self._read_back.clear()
+        failures = []
+        for name, instrument in self.instruments.items():
+            try:
+                self.identities[name] = instrument.open()
+            except InstrumentError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def close(self) -> None:
+        for name in sorted(self.instruments, key=lambda name: name not in self.transmitters):
+            self.instruments[name].close()
+
+    def silence(self) -> list[InstrumentError]:
+        """Mute every transmitter at once, so that a dead one delays none. Returns the failures."""
+        transmitters = list(self.transmitters.values())
+        if self.air or len(transmitters) == 1:
+            outcomes = [_try_mute(transmitter) for transmitter in transmitters]
+        else:
+            with ThreadPoolExecutor(len(transmitters)) as pool:
+                outcomes = list(pool.map(_try_mute, transmitters))
+        return [error for error in outcomes if error]
+
+    def refuse_if_muted(self) -> None:
+        if self.muted.is_set():
+            raise MutedError("bench", "the transmitters are muted")
+
+    def configure(self, sample_rate_hz: float) -> None:
+        """Tune everything, with the transmitters muted and at their lowest level."""
+        config = self.config
+        wanted_rx = RxSettings(sample_rate_hz, config.carrier_hz, config.receiver_gain_db)
+        self._requested[config.receiver, "rx"] = wanted_rx
+        self._read_back[config.receiver, "rx"] = self.receiver.configure_rx(wanted_rx)
+        for name, transmitter in self.transmitters.items():
+            limits = transmitter.tx_capabilities
+            wanted = TxSettings(
+                sample_rate_hz,
+                config.carrier_hz if limits.carrier_hz else None,
+                (limits.level_dbm[0],) * config.instruments[name].channels,
+            )
+            self._requested[name, "tx"] = wanted
+            self._read_back[name, "tx"] = transmitter.configure_tx(wanted)
+
+    @property
+    def sample_rate_hz(self) -> float | None:
+        """The rate asked for, or None unless every instrument has been configured."""
+        if len(self._read_back) <= len(self.transmitters):
+            return None
+        return float(self._requested[self.config.receiver, "rx"].sample_rate_hz)
+
+    def set_offset(self, name: str, cfo_hz: float) -> float:
+        """Move an instrument's carrier, if it has one. Returns the offset that this provides."""
+        if self._requested[name, "tx"].carrier_hz is None:
+            return 0.0
+        carrier_hz = round(self.config.carrier_hz + float(cfo_hz), 3)
+        if carrier_hz != self._requested[name, "tx"].carrier_hz:
+            actual = self.transmitters[name].set_carrier(carrier_hz)
+            self._record(name, "carrier_hz", carrier_hz, actual)
+        return float(self._read_back[name, "tx"].carrier_hz - self.config.carrier_hz)
+
+    def set_levels(self, name: str, level_dbm: Sequence[float] | FloatArray) -> FloatArray:
+        """Set an instrument's first channels, and the rest to their lowest. Returns those set."""
+        step = self.transmitters[name].tx_capabilities.level_step_db
+        mine = [index for index, output in enumerate(self.config.outputs) if output[0] == name]
+        lowest, highest = (limit[mine] for limit in self.level_limits_dbm())
+        levels = lowest.copy()
+        levels[: len(level_dbm)] = np.round(np.divide(level_dbm, step)) * step
+        # The one place where levels are set, and so the one that holds them to the ceiling.
+        levels = np.maximum(lowest, np.minimum(levels, np.floor(highest / step + 1e-9) * step))
+        wanted = tuple(round(float(level), 6) for level in levels)
+        if wanted != self._requested[name, "tx"].level_dbm:
+            self._record(name, "level_dbm", wanted, self.transmitters[name].set_level(wanted))
+        return np.array(self._read_back[name, "tx"].level_dbm[: len(level_dbm)])
+
+    def padded(self, name: str, samples: ComplexArray) -> ComplexArray:
+        """Add silent channels for those of an instrument that are not in use."""
+        unused = self.config.instruments[name].channels - len(samples)
+        return np.pad(samples, ((0, unused), (0, 0))) if unused else samples
+
+    def capture(self, n_samples: int) -> RawCapture:
+        self.refuse_if_muted()
+        capture = self.receiver.capture(n_samples)
+        self.refuse_if_muted()
+        return capture
+
+    def check(self) -> None:
+        for name in dict.fromkeys([*self.transmitters, self.config.receiver]):
+            self.instruments[name].check()
+
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """By instrument: "requested" and "read_back", each with a "tx" part, an "rx", or both."""
+        settings: dict[str, dict[str, Any]] = {}
+        for (name, side), actual in self._read_back.items():
+            entry = settings.setdefault(name, {"requested": {}, "read_back": {}})
+            entry["requested"][side] = asdict(self._requested[name, side])
+            del entry["requested"][side]["details"]
+            entry["read_back"][side] = asdict(actual)
+        return settings
+
+    def _record(self, name: str, key: str, wanted: Any, actual: Any) -> None:
+        self._requested[name, "tx"] = replace(self._requested[name, "tx"], **{key: wanted})
+        self._read_back[name, "tx"] = replace(self._read_back[name, "tx"], **{key: actual})
+
+
+def _try_mute(instrument: Instrument) -> InstrumentError | None:
+    try:
+        instrument.mute()
+    except InstrumentError as error:
+        return error
+    return None

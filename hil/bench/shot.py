@@ -1,0 +1,70 @@
+"""One capture, with everything needed to trust it or to doubt it."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.bench.targets import Command, Targets
+from instruments.protocols import RawCapture
+from waveforms.arrays import ComplexArray
+
+FLAGS = {
+    "clipped": "the receiver clipped",
+    "overflow": "the receiver lost samples",
+    "underflow": "a transmitter's stream ran dry",
+    "missing": "a transmitter was not heard",
+    "offset": "a carrier offset was outside the tolerance",
+    "timing": "a delay was outside the tolerance",
+    "level": "a level was outside the tolerance",
+    "imprecise": "the training is too short or too faint to verify the tolerances",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    iq: NDArray[np.int16]  # (n, 2): exactly `frames` whole frames, from silence to silence
+    full_scale: int
+    sample_rate_hz: float
+    frames: int
+    target: Targets
+    commanded: Command
+    measured: Targets  # delays are relative to the first transmitter; NaN if not measurable
+    # A capture too noisy to verify itself is followed by a pilot at the reference SNR. Channels of
+    # one instrument keep their relative offsets and delays by design, and need few pilots.
+    verified_by: Literal["capture", "pilot", "design"]
+    settings: dict[str, dict[str, Any]]
+    flags: tuple[str, ...]  # keys of FLAGS; none in a good capture
+    retakes: int = 0
+
+    @property
+    def samples(self) -> ComplexArray:
+        return RawCapture(self.iq, self.full_scale).samples
+
+    def metadata(self) -> dict[str, Any]:
+        """All but the samples, as strict JSON values: what was not measured is None."""
+        commanded = ("cfo_hz", "level_dbm", "delay_samples")
+        return to_json_values(
+            {
+                "frames": self.frames,
+                "target": asdict(self.target),
+                "commanded": {key: getattr(self.commanded, key) for key in commanded},
+                "measured": asdict(self.measured),
+                "verified_by": self.verified_by,
+                "settings": self.settings,
+                "flags": self.flags,
+                "retakes": self.retakes,
+            }
+        )
+
+
+def to_json_values(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: to_json_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [to_json_values(item) for item in value]
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,56 @@
+"""Turn the signals that would end the process outright into an exception, so that it mutes."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+
+_Handler = Callable[[int, FrameType | None], None]
+
+
+class Terminated(KeyboardInterrupt):
+    """The process was told to stop. Whatever handles Ctrl-C handles this too."""
+
+
+@contextmanager
+def raising_on_signals() -> Iterator[None]:
+    """Raise `Terminated` on a signal, unless the program already handles or ignores it.
+
+    Only the main thread can do this. A program that opens its bench in a worker should wrap its
+    main thread in this, and then close or mute the bench.
+    """
+
+    def terminate(number: int, frame: FrameType | None) -> None:
+        raise Terminated(signal.Signals(number).name)
+
+    unhandled = [number for number in _SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
+    with _handling(unhandled, terminate):
+        yield
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold signals back until the block ends, so that a second Ctrl-C cannot cut muting short."""
+    held: list[int] = []
+    try:
+        with _handling(_SIGNALS, lambda number, frame: held.append(number)):
+            yield
+    finally:
+        if held:
+            signal.raise_signal(held[0])
+
+
+@contextmanager
+def _handling(numbers: list[signal.Signals], handler: _Handler) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    previous = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)

@@ -1,0 +1,232 @@
+"""The bench's running picture of its transmitters: it turns targets into commands, judges what
+then arrives, and corrects the picture. It does no I/O.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hil.bench.calibration import MAX_RMS_DBFS, Calibration, to_db
+from hil.bench.config import BenchConfig
+from hil.bench.errors import LevelError, OverloadError
+from hil.bench.meter import Reading
+from hil.bench.targets import Command, Targets
+from waveforms.arrays import FloatArray
+from waveforms.frames import Frame
+
+DEFAULT_CFO_TOLERANCE = 0.003  # of a subcarrier spacing, or of the symbol rate
+# An offset that all transmitters share is harmless to a receiver, and drifts most.
+COMMON_CFO_FACTOR = 5.0
+# A capture is kept if its error and this many standard errors fit inside the tolerance.
+GUARD_SIGMAS = 3.0
+# Errors are corrected once they pass this part of the tolerance.
+DEADBAND = 0.25
+# A transmitter this far below the noise is as good as off, so its exact level does not matter.
+_NEGLIGIBLE_DB = -20.0
+# Timing that slips faster than this has jumped; anything slower is a clock error to learn.
+_MAX_LEARNT_STRETCH = 5e-6
+_LEARNING_RATE = 0.7
+# Over a short frame, transmitters add to a little more or less than the sum of their powers.
+_INTERFERENCE_DB = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Deviation:
+    """Measured less wanted, per transmitter, with its standard error and its tolerance."""
+
+    error: FloatArray
+    sigma: FloatArray
+    tolerance: float
+
+    @property
+    def precise(self) -> bool:
+        return bool(np.all(2 * GUARD_SIGMAS * self.sigma <= self.tolerance))
+
+    @property
+    def outside(self) -> bool:
+        return bool(np.any(np.abs(self.error) + GUARD_SIGMAS * self.sigma > self.tolerance))
+
+    def beyond(self, part: float) -> bool:
+        return bool(np.any(np.abs(self.error) > np.maximum(part * self.tolerance, 2 * self.sigma)))
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    common_cfo: Deviation
+    relative_cfo: Deviation
+    delay: Deviation
+    level: Deviation
+    all_heard: bool
+    in_place: bool
+
+    @property
+    def conclusive(self) -> bool:
+        """Whether the capture was clear enough to be judged, for better or worse."""
+        parts = (self.common_cfo, self.relative_cfo, self.delay, self.level)
+        return self.all_heard and (not self.in_place or all(part.precise for part in parts))
+
+    @property
+    def flags(self) -> list[str]:
+        if not self.all_heard:
+            return ["missing"]
+        if not self.in_place:
+            return ["timing"]
+        if not self.conclusive:
+            return ["imprecise"]
+        outside = {
+            "offset": self.common_cfo.outside or self.relative_cfo.outside,
+            "timing": self.delay.outside,
+            "level": self.level.outside,
+        }
+        return [flag for flag, raised in outside.items() if raised]
+
+
+class Steering:
+    def __init__(
+        self,
+        config: BenchConfig,
+        frame: Frame,
+        calibration: Calibration,
+        groups: dict[str, list[int]],
+        level_limits_dbm: tuple[FloatArray, FloatArray],
+    ) -> None:
+        layout, tolerance = frame.waveform, config.tolerance
+        n_tx, self._config = layout.transmitters, config
+        self._sent_dbfs = to_db(np.mean(np.abs(frame.samples[:, -layout.data_samples :]) ** 2, 1))
+        self._lowest_dbm, self._highest_dbm = (limit[:n_tx] for limit in level_limits_dbm)
+        # Channels of one instrument share a clock, so they are measured and moved as one.
+        self._average = np.zeros((n_tx, n_tx))
+        for members in groups.values():
+            self._average[np.ix_(members, members)] = 1 / len(members)
+        self.cfo_tolerance_hz = tolerance.cfo_hz or DEFAULT_CFO_TOLERANCE * layout.spacing_hz
+        self.delay_tolerance = tolerance.delay_samples or (1.0 if layout.is_ofdm else 0.25)
+        self.noise_dbfs = calibration.noise_dbfs
+        self.own_cfo_hz = calibration.cfo_hz[:n_tx].copy()
+        self.path_gain_db = calibration.path_gain_db[:n_tx].copy()
+        self.skew_samples = np.zeros(n_tx)  # each one's delay when none is commanded
+        self._learnt_stretch = np.zeros(n_tx)
+        self._aligned_at: int | None = None
+
+    @property
+    def clock_error(self) -> FloatArray:
+        """One crystal sets a radio's carrier and its sample clock, so the offset gives both."""
+        return self.own_cfo_hz / self._config.carrier_hz
+
+    @property
+    def max_snr_db(self) -> float:
+        """With equal gains, before a transmitter reaches its ceiling or the receiver clips."""
+        weakest = np.min(self._sent_dbfs + self._highest_dbm + self.path_gain_db)
+        return float(min(MAX_RMS_DBFS, weakest + to_db(len(self._sent_dbfs))) - self.noise_dbfs)
+
+    def wanted_dbfs(self, targets: Targets) -> FloatArray:
+        """The power at which each transmitter should arrive."""
+        gain_db = np.array(targets.gain_db)
+        if targets.snr_db is not None:
+            return self.noise_dbfs + targets.snr_db + gain_db - to_db(np.sum(10 ** (gain_db / 10)))
+        wanted = self.noise_dbfs + self._config.reference_snr_db + gain_db - to_db(len(gain_db))
+        return wanted - max(0, np.max(self._level_dbm(wanted) - self._highest_dbm))
+
+    def command(self, targets: Targets) -> Command:
+        speed = 1 + self.clock_error
+        return Command(
+            cfo_hz=np.array(targets.cfo_hz) - self.own_cfo_hz,
+            level_dbm=self._level_dbm(self.wanted_dbfs(targets)),
+            delay_samples=targets.relative_delays - self.skew_samples,
+            own_cfo_hz=self.own_cfo_hz.copy(),
+            stretch=speed / speed[0] - 1 + self._learnt_stretch,
+        )
+
+    def check_levels(self, targets: Targets) -> None:
+        """Refuse targets that the calibration shows to be out of reach."""
+        wanted = self.wanted_dbfs(targets)
+        total_dbfs = to_db(np.sum(10 ** (wanted / 10)))
+        snr = f"an SNR of {total_dbfs - self.noise_dbfs:.4g} dB"
+        if total_dbfs > MAX_RMS_DBFS:
+            raise OverloadError(
+                f"{snr} would clip {self._config.receiver}, which has room for "
+                f"{MAX_RMS_DBFS - self.noise_dbfs:.0f} dB: ask for less, or lower receiver_gain_db"
+            )
+        for index, level_dbm in enumerate(self._level_dbm(wanted)):
+            needs = f"{snr} needs {level_dbm:.1f} dBm from {self._config.label(index)}"
+            lowest, highest = self._lowest_dbm[index], self._highest_dbm[index]
+            if level_dbm > highest + 0.25:
+                raise LevelError(
+                    f"{needs}, which may give {highest:.1f} dBm: use less attenuation, or raise "
+                    "receiver_gain_db"
+                )
+            audible = wanted[index] + lowest - level_dbm > self.noise_dbfs + _NEGLIGIBLE_DB
+            if level_dbm < lowest - 0.25 and (audible or wanted[index] == wanted.max()):
+                raise LevelError(f"{needs}, which gives at least {lowest:.1f} dBm: add attenuation")
+
+    def measured_gain_db(self, reading: Reading, targets: Targets) -> FloatArray:
+        """On the scale of `Targets.gain_db`."""
+        return self._sent_dbfs + reading.gain_db - self.wanted_dbfs(targets) + targets.gain_db
+
+    def expected_dbfs(self, command: Command) -> FloatArray:
+        return self._sent_dbfs + command.level_dbm + self.path_gain_db
+
+    def judge(self, reading: Reading, targets: Targets, command: Command) -> Verdict:
+        cfo, cfo_sigma = self._pool(reading.cfo_hz - targets.cfo_hz, reading.cfo_sigma_hz)
+        slip = reading.delay_samples - targets.relative_delays
+        delay, delay_sigma = self._pool(slip, reading.delay_sigma)
+        return Verdict(
+            common_cfo=Deviation(cfo[:1], cfo_sigma[:1], COMMON_CFO_FACTOR * self.cfo_tolerance_hz),
+            relative_cfo=self._against_first(cfo, cfo_sigma, self.cfo_tolerance_hz),
+            delay=self._against_first(delay, delay_sigma, self.delay_tolerance),
+            level=Deviation(
+                reading.gain_db - command.level_dbm - self.path_gain_db,
+                reading.gain_sigma_db,
+                self._config.tolerance.level_db,
+            ),
+            all_heard=bool(reading.heard.all()),
+            in_place=reading.in_place,
+        )
+
+    def level_is_wrong(self, reading: Reading, command: Command) -> bool:
+        """Judge the total power alone, which even a very noisy capture shows."""
+        expected = np.sum(10 ** (self.expected_dbfs(command) / 10))
+        factor = 10 ** ((self._config.tolerance.level_db + _INTERFERENCE_DB) / 10)
+        # The noise floor may have moved by a few per cent since it was measured.
+        slack = 2 * GUARD_SIGMAS * reading.signal_power_sigma + 0.05 * 10 ** (self.noise_dbfs / 10)
+        return not expected / factor - slack <= reading.signal_power <= expected * factor + slack
+
+    def correct(self, verdict: Verdict, clock_samples: int | None, deadband: float) -> bool:
+        """Take in errors beyond `deadband` of their tolerance. Returns whether there were any."""
+        if not verdict.in_place:
+            self.skew_samples += np.nan_to_num(verdict.delay.error)
+            self.forget_timing()
+            return True
+        if not verdict.all_heard:
+            return False
+        cfo = verdict.relative_cfo.beyond(deadband) or verdict.common_cfo.beyond(deadband / 2)
+        delay, level = verdict.delay.beyond(deadband), verdict.level.beyond(deadband)
+        if cfo:
+            self.own_cfo_hz += verdict.common_cfo.error + verdict.relative_cfo.error
+        if level:
+            self.path_gain_db += verdict.level.error
+        if delay:
+            self.skew_samples += verdict.delay.error
+            self._learn_stretch(verdict.delay.error, clock_samples)
+        return cfo or delay or level
+
+    def forget_timing(self) -> None:
+        """The frames have jumped, so their next error says nothing about the clocks."""
+        self._aligned_at = None
+
+    def _learn_stretch(self, slip_samples: FloatArray, clock_samples: int | None) -> None:
+        """Rounded sample rates make frames drift in a way that the offsets do not foretell."""
+        if self._aligned_at is not None and clock_samples is not None:
+            drift = slip_samples / max(1, clock_samples - self._aligned_at)
+            if np.abs(drift).max() < _MAX_LEARNT_STRETCH:
+                self._learnt_stretch -= _LEARNING_RATE * drift
+        self._aligned_at = clock_samples
+
+    def _level_dbm(self, dbfs: FloatArray) -> FloatArray:
+        return dbfs - self.path_gain_db - self._sent_dbfs
+
+    def _pool(self, error: FloatArray, sigma: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self._average @ error, np.sqrt(self._average**2 @ sigma**2)
+
+    def _against_first(self, error: FloatArray, sigma: FloatArray, tolerance: float) -> Deviation:
+        elsewhere = self._average[0] == 0
+        return Deviation(error - error[0], np.hypot(sigma, sigma[0]) * elsewhere, tolerance)

@@ -1,0 +1,61 @@
+"""Calibrate and align a bench once, and report what was found."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hil.bench.config import BenchConfig
+from hil.bench.session import open_bench
+from hil.bench.shot import to_json_values
+from hil.bench.targets import Targets
+from waveforms.frames import Frame
+
+# The loss comes from nominal levels and gains, which are good to several dB.
+_SUSPICIOUS_DB = 15.0
+
+
+def survey(
+    config: BenchConfig, frame: Frame, on_note: Callable[[str], None] | None = None
+) -> dict[str, Any]:
+    """What `hil calibrate` shows, as JSON values."""
+    with open_bench(config, on_note) as bench:
+        bench.set_up(frame, Targets())
+        shot = bench.capture()
+        assert bench.link is not None
+        steering = bench.link.steering
+    layout, half_period = frame.waveform, frame.waveform.period_samples / 2
+    # A receiver is taken to reach full scale at 0 dBm less its gain, as a Pluto roughly does.
+    loss_db = config.receiver_gain_db - steering.path_gain_db
+    stated_db = np.concatenate(list(config.losses_db.values()))
+    skew = (steering.skew_samples + half_period) % layout.period_samples - half_period
+    rows = [
+        {
+            "name": config.label(index),
+            "own_cfo_hz": steering.own_cfo_hz[index],
+            "own_cfo_ppm": steering.clock_error[index] * 1e6,
+            "loss_db": loss_db[index],
+            "skew_samples": skew[index],
+            "cfo_hz": shot.measured.cfo_hz[index],
+            "delay_samples": shot.measured.delay_samples[index],
+        }
+        for index in range(layout.transmitters)
+    ]
+    warnings = [
+        f"{config.label(index)}: the path seems to lose {loss:.0f} dB, but attenuation_db says "
+        f"{stated_db[index]:g}: the power check relies on that figure"
+        for index, loss in enumerate(loss_db)
+        if abs(loss - stated_db[index]) > _SUSPICIOUS_DB
+    ]
+    return to_json_values(
+        {
+            "simulated": bench.simulated,
+            "sync": config.sync,
+            "carrier_hz": config.carrier_hz,
+            "sample_rate_hz": layout.sample_rate_hz,
+            "noise_dbfs": steering.noise_dbfs,
+            "max_snr_db": steering.max_snr_db,
+            "transmitters": rows,
+            "warnings": warnings,
+        }
+    )

@@ -1,0 +1,126 @@
+"""`hil calibrate`, `hil mute` and `hil emulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hil.cli.console import JsonFlag, print_json, stderr, stdout, warn
+
+app = typer.Typer()
+
+BenchArgument = Annotated[
+    str, typer.Argument(metavar="BENCH", help="A bench file, or a preset's name.")
+]
+
+
+@app.command(rich_help_panel="Bench")
+def calibrate(
+    bench: BenchArgument,
+    waveform: Annotated[
+        str | None, typer.Option(help="Align this waveform, at its rate. Default: a 1 MS/s probe.")
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Measure each transmitter's oscillator, path and timing, and what is left once corrected."""
+    from hil.bench.config import load_bench
+    from hil.bench.probe import probe_frame
+    from hil.bench.survey import survey
+    from hil.files import locate, read_toml
+    from waveforms.frames import build_frame
+    from waveforms.layout import Waveform
+
+    config = load_bench(bench)
+    if waveform is None:
+        frame = probe_frame(config)
+    else:
+        frame = build_frame(Waveform.parse(read_toml(locate(waveform, "waveform")), waveform))
+    found = survey(config, frame, on_note=stderr.print)
+    for warning in found["warnings"]:
+        warn(warning)
+    if json:
+        print_json(found)
+    else:
+        _show_survey(found)
+
+
+@app.command(rich_help_panel="Bench")
+def mute(bench: BenchArgument) -> None:
+    """Silence every instrument of a bench, as after a crash."""
+    from hil.bench.config import load_bench
+    from hil.bench.session import mute_bench
+    from instruments.errors import AddressError
+    from waveforms.errors import HilError
+
+    outcomes = mute_bench(load_bench(bench))
+    failures = [error for error in outcomes.values() if error]
+    if len(failures) == len(outcomes) and isinstance(failures[0], AddressError):
+        raise failures[0]
+    for name, error in outcomes.items():
+        stdout.print(str(error) if error else f"{name}: muted", soft_wrap=True)
+    if failures:
+        names = ", ".join(error.instrument for error in failures)
+        raise HilError(f"could not mute {names}: switch off by hand whatever still transmits")
+
+
+@app.command(rich_help_panel="Bench")
+def emulate(
+    bench: BenchArgument,
+    write_bench: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to write a bench file for the emulators.")
+    ],
+) -> None:
+    """Serve a bench's instruments on loopback, for the real drivers, until interrupted."""
+    import time
+    from contextlib import suppress
+
+    from hil.bench import emulate as emulation
+    from hil.bench.config import load_bench
+    from hil.bench.signals import raising_on_signals
+
+    config = load_bench(bench)
+    with suppress(KeyboardInterrupt), raising_on_signals(), emulation.emulate(config) as lab:
+        lab.write(write_bench)
+        for name, instrument in lab.config.instruments.items():
+            stdout.print(
+                f"{name}: emulated {instrument.model or instrument.driver} at {instrument.address}",
+                soft_wrap=True,
+            )
+        stdout.print(
+            f"Use --bench {write_bench} in another terminal. Ctrl-C stops.", soft_wrap=True
+        )
+        while True:
+            time.sleep(0.5)
+
+
+def _show_survey(found: dict[str, Any]) -> None:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    from waveforms.units import format_hz
+
+    stdout.print(
+        f"{'Simulated bench' if found['simulated'] else 'Bench'} at "
+        f"{format_hz(found['carrier_hz'])}, {format_hz(found['sample_rate_hz'], 'S/s')}, "
+        f"{found['sync']} sync. Noise floor {found['noise_dbfs']:.1f} dBFS; "
+        f"SNR up to {found['max_snr_db']:.0f} dB."
+    )
+    columns = {
+        "own_cfo_hz": ("own offset\nHz", "+,.0f"),
+        "own_cfo_ppm": ("\nppm", "+.2f"),
+        "loss_db": ("path loss\ndB", ".0f"),
+        "skew_samples": ("skew\nsamples", "+.2f"),
+        "cfo_hz": ("offset left\nHz", "+.1f"),
+        "delay_samples": ("delay left\nsamples", "+.2f"),
+    }
+    table = Table("transmitter", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for title, _ in columns.values():
+        table.add_column(title, justify="right")
+    for row in found["transmitters"]:
+        cells = [
+            "-" if row[key] is None else format(row[key], spec)
+            for key, (_, spec) in columns.items()
+        ]
+        table.add_row(Text(row["name"]), *cells)
+    stdout.print(table)

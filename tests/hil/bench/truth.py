@@ -1,0 +1,80 @@
+"""What the air really did to a capture, worked out slowly and without the bench's own meter."""
+
+from collections import deque
+
+import numpy as np
+import scipy.signal
+
+from hil.bench.config import BenchConfig
+from waveforms.frames import build_frame
+from waveforms.layout import Waveform
+
+
+def make_frame(scheme="sfbc-ofdm", **keys):
+    return build_frame(Waveform(scheme=scheme, **keys))
+
+
+def separate_radios(n_tx, driver="sim", sync="closed-loop", instrument=(), **keys):
+    names = [f"tx{number}" for number in range(1, n_tx + 1)]
+    instruments = {name: {"driver": driver, **dict(instrument)} for name in names}
+    values = {
+        "sync": sync,
+        "transmitters": names,
+        "receiver": "rx",
+        "attenuation_db": 40,
+        "receiver_gain_db": 45,
+        "instruments": instruments | {"rx": {"driver": driver}},
+    }
+    return BenchConfig.parse(values | keys, "bench")
+
+
+def record(air):
+    air.truth = deque(maxlen=12)
+
+
+def true_values(air, config, frame, shot):
+    """Each transmitter's true offset in Hz, and its delay from the first in the first and last
+    frames of the capture, as (2, n_tx).
+    """
+    layout = frame.waveform
+    for truth in reversed(air.truth):
+        begin = np.concatenate(truth.iq).tobytes().find(shot.iq[:64].tobytes())
+        if begin >= 0:
+            break
+    else:
+        raise AssertionError("the air never delivered this capture")
+    cfo_hz, arrivals = [], []
+    for training, output in zip(frame.format.training, config.outputs, strict=False):
+        direct = np.concatenate(truth.direct[output])[begin // 4 :][: len(shot.iq)]
+        span = layout.period_samples
+        ends = [_arrival(part, training) for part in (direct[:span], direct[-span:])]
+        arrivals.append([arrival for arrival, _ in ends])
+        cfo_hz.append(np.mean(truth.cfo_hz[output[0]]) + ends[0][1] * layout.sample_rate_hz)
+    arrivals = np.array(arrivals).T
+    return np.array(cfo_hz), arrivals - arrivals[:, :1]
+
+
+def _arrival(direct, training):
+    """The start of the training to 1/64 of a sample, and any offset that is in the samples."""
+    steps = 64
+    # Magnitudes ignore an offset, and the envelope of a noise-like training is sharp enough.
+    envelope = np.abs(training) ** 2 - np.mean(np.abs(training) ** 2)
+    start = int(np.argmax(scipy.signal.correlate(np.abs(direct) ** 2, envelope, "valid")))
+    near = np.pad(direct, 32)[start : start + len(training) + 64]
+    fine = scipy.signal.resample(near, steps * len(near))
+    ticks = np.arange(-2 * steps, 2 * steps + 1)
+    products = (
+        fine[32 * steps + ticks[:, None] + steps * np.arange(len(training))] * training.conj()
+    )
+    padded = 1 << 16
+    cycles = np.fft.fftfreq(padded)[np.argmax(np.abs(np.fft.fft(products[2 * steps], padded)))]
+    turned = products * np.exp(-2j * np.pi * cycles * np.arange(len(training)))
+    best = np.argmax(np.abs(turned.sum(axis=1)))
+    half = len(training) // 2
+    weights = np.abs(training) ** 2
+    centres = [
+        np.average(np.arange(len(training))[s], weights=weights[s])
+        for s in (slice(half), slice(half, None))
+    ]
+    turn = np.angle(turned[best, half:].sum() * turned[best, :half].sum().conj())
+    return start + ticks[best] / steps, cycles + turn / (2 * np.pi * (centres[1] - centres[0]))
