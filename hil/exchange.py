@@ -23,6 +23,7 @@ EXPORT_SUFFIXES = {
     "hdf5": (".h5", ".hdf5"),
     "csv": (".csv",),
 }
+_SEARCH_SAMPLES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -119,4 +120,18 @@ def _left_out(run: Run) -> list[str]:
 
 
 def _frames_in(capture: Capture) -> Iterator[tuple[int, int]]:
-    yield from ()
+    """Where the receiver finds frames: from the training's first sample to the data's last."""
+    from hil.receivers.acquire import acquire  # Slow to import, so only when needed.
+
+    if capture.frame is None:
+        return
+    length = capture.frame.waveform.frame_samples
+    end = 0
+    for start, stop in capture.samples.spans(max(_SEARCH_SAMPLES, 4 * length)):
+        found = acquire(capture.samples.read(start, stop + 2 * length), capture.frame.format)
+        strongest = found.gain_db.argmax(axis=1)
+        for arrivals, transmitter in zip(found.arrival_samples, strongest, strict=True):
+            first = max(start + round(float(arrivals[transmitter])), 0)
+            if first >= end - length // 2:  # Blocks overlap, so a frame may be found twice.
+                end = min(first + length, len(capture.samples))
+                yield first, end - first

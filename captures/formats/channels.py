@@ -164,12 +164,13 @@ def pick_array(
 
 def stated_rate(values: Mapping[str, float]) -> float | None:
     """The rate among named numbers (`fs`, `sample_rate`, ...), if they agree on one."""
-    rates = {
-        value
-        for name, value in values.items()
-        if _RATE_NAME.fullmatch(re.sub(r"[^a-z0-9]", "", re.split(r"[./]", name.lower())[-1]))
-    }
+    rates = {value for name, value in values.items() if is_rate_name(name)}
     return rates.pop() if len(rates) == 1 else None
+
+
+def is_rate_name(name: str) -> bool:
+    last = re.split(r"[./]", name.lower().replace("s/s", "hz"))[-1]
+    return _RATE_NAME.fullmatch(re.sub(r"[^a-z0-9]", "", last)) is not None
 
 
 def largest_count(number: np.dtype[Any]) -> float | None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from captures.formats.channels import is_rate_name
 from captures.formats.region import Region
 from waveforms.errors import InputError
 
@@ -20,6 +21,8 @@ _MAX_LINE_CHARACTERS = 1 << 16
 _UNSIGNED = r"(?:(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.I | re.A)
 _COMPLEX = re.compile(rf"\(?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij]\)?", re.I | re.A)
+# What spreadsheets and statistics programs write in place of a number.
+_MISSING = re.compile(r"#?N/?[AV]|#\S+[!?]|null|None")
 _TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\ufeff": "", "\x1a": "", "\u200b": ""})
 
 
@@ -70,7 +73,7 @@ class Table:
         """Every row from the first one of numbers on, but for comments and blank ones."""
         first = self.sample[0][0]
         rows = _split(_lines(self.path), self.separator)
-        return (row for row in rows if row[0] >= first and not row[1][0].startswith("#"))
+        return (row for row in rows if row[0] >= first and not _is_comment(row[1]))
 
 
 def filled_width(cells: list[str]) -> int:
@@ -86,15 +89,18 @@ def open_table(path: Path) -> Table:
     if max(richness, default=(0,))[0] == 0:
         raise InputError("text, but with no rows of numbers")
     first = richness.index(max(richness))
-    for (line, cells), (numbers, leads) in zip(rows[:first], richness, strict=False):
-        # A row of samples with a bad cell must not pass for a title.
-        if numbers > 1 or leads:
+    for number, (line, cells) in enumerate(rows[:first], 1):
+        width_below = filled_width(rows[first][1]) if number == first else None
+        if not _is_title(cells, width_below=width_below):
             raise InputError(
                 f"line {line} holds fewer numbers than line {rows[first][0]} "
                 f"(got {separator.join(cells)[:60]!r})"
             )
-    sample = [row for row in rows[first:] if not row[1][0].startswith("#")]
-    return Table(path, separator, [cells for _, cells in rows[:first]], sample)
+    sample = [row for row in rows[first:] if not _is_comment(row[1])]
+    titles = [
+        cells[1:] if cells[0] == "#" and separator == " " else cells for _, cells in rows[:first]
+    ]
+    return Table(path, separator, titles, sample)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -129,9 +135,21 @@ def _plausibility(rows: Iterable[Row]) -> int:
     )
 
 
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not _MISSING.fullmatch(cells[0])
+
+
+def _is_title(cells: list[str], *, width_below: int | None) -> bool:
+    """A row of samples with a bad cell must not pass for a title."""
+    numbers, leads = _richness(cells)
+    if numbers > 1 or leads or _MISSING.fullmatch(cells[0]):
+        return False
+    return not numbers or filled_width(cells) != width_below or is_rate_name(cells[0])
+
+
 def _richness(cells: list[str]) -> tuple[int, bool]:
     """How many real numbers a row holds, and whether it begins with one."""
-    if cells[0].startswith("#"):
+    if _is_comment(cells):
         return 0, False
     weights = [1 if is_real(cell) else 2 if is_complex(cell) else 0 for cell in cells]
     # In a column of complex numbers, one with no imaginary part may be written as a real one.

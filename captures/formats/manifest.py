@@ -52,7 +52,7 @@ def make_manifest(header: RunHeader, captures: Sequence[Capture]) -> dict[str, A
     return {
         "header": asdict(header),
         "captures": [
-            describe(capture, capture.frame and names[capture.frame])
+            describe(capture, names[capture.frame] if capture.frame else None)
             | {"length": len(capture.samples)}
             for capture in captures
         ],

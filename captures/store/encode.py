@@ -30,7 +30,7 @@ class PartBuilder:
         """Take all of `captures` or none. Their metadata are copied now, their samples later."""
         rows, recordings = [], []
         for capture in captures:
-            rows.append(to_json(describe(capture, capture.frame and self._name(capture.frame))))
+            rows.append(to_json(describe(capture, self._name(capture.frame))))
             recordings.append(capture.samples)
         self._rows += rows
         self._recordings += recordings
@@ -63,7 +63,9 @@ class PartBuilder:
                 start += len(block)
         return head_end
 
-    def _name(self, frame: Frame) -> str:
+    def _name(self, frame: Frame | None) -> str | None:
+        if frame is None:
+            return None
         if frame not in self._frames:
             self._frames[frame] = frame_name(frame)
         return self._frames[frame]
