@@ -1,0 +1,95 @@
+"""A whole Pluto: the transceiver and the converter cores, plugged into the air."""
+
+import math
+import threading
+
+import numpy as np
+from numpy.typing import NDArray
+
+from instruments.config import InstrumentConfig
+from instruments.emulators.iiod.chip import Chip
+from instruments.emulators.iiod.cores import RxCore, TxCore
+from instruments.pluto.models import Limits, chip_of
+from instruments.sim.air import Air
+
+_RECALIBRATION_SPAN_HZ = 100e6
+_RECALIBRATION_S = 0.1
+_BURST_DBM, _BURST_S = 0.0, 50e-6
+_DEAF_DB = -200.0
+
+
+class Radio:
+    def __init__(self, name: str, config: InstrumentConfig, air: Air) -> None:
+        self.name, self.air = name, air
+        self.model, self.channels = chip_of(name, config), config.channels
+        self.lock = threading.RLock()  # for attributes; samples flow without it
+        self.tx = TxCore(air.tx_port(name, self.channels))
+        self.rx = RxCore(air.rx_port(name), self.channels)
+        self.cut_short = False  # once: the next READBUF ends half way
+        self._output_dbm = Limits.parse(config.limits, f"instruments.{name}.limits").output_dbm
+        rng = air.fixed_rng(name, "factory")
+        self.serial = rng.bytes(17).hex()
+        self._boot_xo_hz = 40_000_000 + int(rng.integers(-300, 300))
+        for port in (self.tx.port, self.rx.port):
+            port.external_reference = config.reference == "external"
+        self.boot()
+
+    def boot(self) -> None:
+        with self.lock:
+            self.chip = Chip(self.model, self.channels, self._boot_xo_hz)
+            self.tx.reset()
+            self.rx.reset()
+            self.timeout_s = 1.0  # the daemon has one for all its clients
+            self.rssi_db = 115.0
+            self._calibrated_hz = self.chip.tx_lo.true_hz
+            self.update_ports()
+
+    def update_ports(self) -> None:
+        """Put the settings on the air."""
+        chip, tx, rx = self.chip, self.tx.port, self.rx.port
+        with self.air.changed:
+            tx.carrier_hz, rx.carrier_hz = chip.tx_lo.true_hz, chip.rx_lo.true_hz
+            tx.sample_rate_hz = chip.rate_hz / self.tx.divider
+            rx.sample_rate_hz = chip.rate_hz / self.rx.divider
+            tx.reference_scale = rx.reference_scale = chip.boot_xo_hz / chip.xo_hz
+            tx.level_dbm = [self._output_dbm + gain_db for gain_db in chip.tx_gain_db]
+            rx.gain_db = _DEAF_DB if chip.rx_lo.powerdown or chip.loopback else chip.rx_gain_db[0]
+            self.tx.route_tones()
+            if tx.radiating == chip.tx_lo.powerdown:
+                tx.set_output(not chip.tx_lo.powerdown)
+
+    def tune_tx(self, carrier_hz: int) -> None:
+        """A long way from the last calibration there is a new one, and the write waits for it."""
+        self.chip.tx_lo.tune(carrier_hz)
+        if abs(carrier_hz - self._calibrated_hz) > _RECALIBRATION_SPAN_HZ:
+            self._calibrated_hz = carrier_hz
+            self.air.advance(_RECALIBRATION_S)
+
+    def power_down_tx(self, down: bool) -> None:
+        """Starting up sends a burst, whatever the gain."""
+        starting = self.chip.tx_lo.powerdown and not down
+        self.chip.tx_lo.powerdown = down
+        if starting and self.tx.owner is None and not self.air.simulation.ideal:
+            self.update_ports()
+            self.tx.port.level_dbm = [_BURST_DBM] * self.channels
+            self.tx.port.tones = [[(0.0, 1.0)] for _ in range(self.channels)]
+            self.air.advance(_BURST_S)
+
+    def receive(self) -> bytes:
+        iq = self.rx.read()
+        if not self.air.simulation.ideal:
+            iq = self._track(iq)
+        power = max(float(np.square(iq[:1024], dtype=np.float32).mean()) * 2, 1.0)
+        self.rssi_db = self.chip.rx_gain_db[0] - 10 * math.log10(power / 2048**2)
+        return self.rx.interleave(iq)
+
+    def _track(self, iq: NDArray[np.int16]) -> NDArray[np.int16]:
+        """Caricatures of the tracking loops, which cannot tell a flaw from a signal like it."""
+        clipped = (iq == -2048) | (iq == 2047)
+        samples = iq.astype(np.float32).view(np.complex64)[:, 0]
+        if self.chip.tracking["bb_dc_offset"]:
+            samples -= samples.mean()
+        if self.chip.tracking["quadrature"] and (power := np.vdot(samples, samples).real):
+            samples -= samples.dot(samples) / (2 * power) * samples.conj()
+        counts = np.clip(np.rint(samples.view(np.float32)), -2048, 2047).reshape(-1, 2)
+        return np.where(clipped, iq, counts.astype(np.int16))

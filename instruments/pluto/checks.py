@@ -1,0 +1,62 @@
+"""Whether a radio is the one described, and whether a request is within its ranges."""
+
+from collections.abc import Sequence
+
+from instruments.config import InstrumentConfig
+from instruments.errors import SettingRefusedError, WrongModelError
+from instruments.pluto import models
+from instruments.pluto.link import Link
+from instruments.protocols import Identity, Range, TxCapabilities
+
+
+def read_ranges(link: Link) -> models.Ranges:
+    """The radio's own word counts: clones and altered firmware go beyond their names."""
+    # It advertises the lowest rate with the filter as it is now, and the highest for one channel.
+    highest_hz = min(link.get("sample_rate_range")[1], 61.44e6 / link.channels)
+    rates_hz = (models.MIN_SAMPLE_RATE_HZ, highest_hz)
+    return models.Ranges(rates_hz, link.get("tx_lo_range"), link.get("rx_lo_range"))
+
+
+def identify(link: Link, config: InstrumentConfig, ranges: models.Ranges) -> Identity:
+    """Who the radio is. It may do more than the bench file says, but not less."""
+    chip = link.facts.get("ad9361-phy,model", "unknown")
+    if link.channels < config.channels:
+        fix = "set the radio's mode to 2r2t (Rev. C or later), or write channels = 1"
+        raise WrongModelError(link.name, f"the radio at {link.uri} has one channel", fix)
+    promised = models.table_ranges(models.chip_of(link.name, config), config.channels)
+    if ranges.rx_carrier_hz[1] < promised.rx_carrier_hz[1]:
+        cause = f"the radio at {link.uri} is set up as {chip}, not as {config.model}"
+        raise WrongModelError(link.name, cause, "correct `model` or the address")
+    return Identity(
+        maker="Analog Devices",
+        model=link.facts.get("hw_model", "unknown").removeprefix("Analog Devices "),
+        serial=link.facts.get("hw_serial", ""),
+        firmware=link.facts.get("fw_version", ""),
+        address=link.uri,  # the context's own `uri` drops the port
+        details={"chip": chip, "channels": link.channels},
+    )
+
+
+def check_range(name: str, key: str, value: float, allowed: Range) -> None:
+    low, high = allowed
+    if not low <= value <= high:
+        cause = f"{key} must be from {low:.10g} to {high:.10g} (got {value:.10g})"
+        raise SettingRefusedError(name, cause)
+
+
+def tx_gains_db(name: str, level_dbm: Sequence[float], can: TxCapabilities) -> list[float]:
+    """The nearest gains that the radio has. Left to itself, it would round towards louder."""
+    check_range(name, "the number of levels", len(level_dbm), (1, can.channels))
+    for level in level_dbm:
+        check_range(name, "level_dbm", level, can.level_dbm)
+    step_db, full_dbm = can.level_step_db, can.level_dbm[1]
+    return [step_db * round((float(level) - full_dbm) / step_db) for level in level_dbm]
+
+
+def check_buffer(name: str, shape: tuple[int, ...], channels: int, can: TxCapabilities) -> None:
+    if len(shape) != 2 or shape[0] != channels:
+        raise SettingRefusedError(name, f"samples must be shaped ({channels}, n) (got {shape})")
+    check_range(name, "the number of samples", shape[1], (can.min_samples, can.max_samples))
+    if shape[1] % can.granularity:
+        cause = f"the radio would drop the last of {shape[1]} samples"
+        raise SettingRefusedError(name, cause, "send an even number")

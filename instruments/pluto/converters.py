@@ -1,0 +1,62 @@
+"""Samples to and from the radio's converters."""
+
+import time
+
+import numpy as np
+
+from instruments.errors import SettingRefusedError, TransientError
+from instruments.pluto.link import ADC, Link
+from instruments.pluto.models import BUFFER_GRANULARITY, KERNEL_BLOCKS, MIN_BUFFER_SAMPLES
+from instruments.protocols import RawCapture
+from waveforms.arrays import ComplexArray
+
+ADC_FULL_SCALE = 2048
+_DAC_PEAK = 2047
+_DAC_SHIFT = 4  # the converter takes the top 12 of 16 bits
+_MAX_MAGNITUDE = 1.0001  # rounding errors, too small to reach the next count
+_OVERFLOW = 4
+# Half of what the kernel has for blocks; the rest is left for transmitting.
+_QUEUE_BUDGET_SAMPLES = 1 << 25
+_QUEUE_MARGIN_S = 0.05
+
+
+def dac_bytes(name: str, samples: ComplexArray) -> bytearray:
+    """(channels, n) samples as the radio takes them. A cast alone would wrap or truncate."""
+    interleaved = np.ascontiguousarray(samples.T, dtype=np.complex64)
+    peak = np.abs(interleaved).max()
+    if not peak <= _MAX_MAGNITUDE:
+        cause = f"samples must be finite, with a magnitude of at most 1 (got {peak:.5g})"
+        raise SettingRefusedError(name, cause)
+    scaled = interleaved.view(np.float32).ravel() * np.float32(_DAC_PEAK)
+    data = bytearray(2 * scaled.size)
+    counts = np.frombuffer(data, dtype="<i2")
+    counts[:] = np.rint(scaled, out=scaled)
+    counts <<= _DAC_SHIFT
+    return data
+
+
+def allow_for_block(link: Link, timeout_s: float, block_s: float) -> None:
+    """Lengthen the timeout if the radio, which waits half of it, might give up on a block."""
+    if block_s > link.timeout_s / 4:
+        link.set_timeout(timeout_s + 4 * block_s)
+
+
+def capture(link: Link, n_samples: int, sample_rate_hz: float) -> RawCapture:
+    """The first block of a new buffer: any later one may be stale, or follow a gap."""
+    length = max(MIN_BUFFER_SAMPLES, n_samples + -n_samples % BUFFER_GRANULARITY)
+    blocks = max(1, min(KERNEL_BLOCKS, _QUEUE_BUDGET_SAMPLES // length))
+    link.claim(ADC, blocks)
+    started = time.monotonic()
+    buffer = link.open_buffer(ADC, 1, length)
+    try:
+        link.clear_flag(ADC, _OVERFLOW)
+        iq = np.frombuffer(buffer.fetch(), dtype="<i2").reshape(-1, 2)
+        overflowed = link.take_flag(ADC, _OVERFLOW)
+        elapsed_s = time.monotonic() - started
+    finally:
+        buffer.close(orderly=link.usable)
+    if len(iq) != length:
+        raise TransientError(link.name, f"the radio sent {len(iq)} of {length} samples")
+    # The flag also rises, harmlessly, once the queue behind our block has had time to fill.
+    queue_had_room = elapsed_s + _QUEUE_MARGIN_S < blocks * length / sample_rate_hz
+    return RawCapture(iq[:n_samples], ADC_FULL_SCALE, overflow=overflowed and queue_had_room)
