@@ -1,0 +1,90 @@
+"""The campaign file, with its waveform and its bench read into it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hil.bench.config import BenchConfig, load_bench
+from hil.files import load_waveform, read_toml
+from hil.sweep import KEYS, Axes, read_sweep
+from waveforms.errors import InputError
+from waveforms.layout import Waveform
+from waveforms.relay import Relay
+from waveforms.settings import Settings
+from waveforms.units import Count
+
+DEFAULT_BENCH, DEFAULT_WAVEFORM = "sim", "long-cp"
+MAX_CAPTURES = 2_000_000
+MAX_FRAMES = 1_000_000
+
+Source = str | os.PathLike[str]
+
+
+def _as_names(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+
+
+class Campaign(Settings):
+    """What to record. It names no file, so `parse` is safe on data from someone else."""
+
+    bench: BenchConfig
+    waveform: Waveform
+    receivers: Names = ()
+    captures: Count = Field(5, ge=1, le=MAX_CAPTURES)
+    relay: Relay | None = None
+    frames: Count = Field(default_factory=lambda k: 1 if k["relay"] else 10, ge=1, le=MAX_FRAMES)
+    seed: Count = Field(1, ge=0)
+    # Sweep keys that only the runner's `before_point` acts on.
+    user_keys: Names = ()
+    sweep: Axes = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_sweep(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping) or "sweep" not in values:
+            return values
+        names = _as_names(values.get("user_keys", ()))
+        if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+            raise ValueError("user_keys: must be a list of names")
+        if taken := [name for name in names if name in KEYS]:
+            raise ValueError(f"user_keys: {taken[0]!r} is a built-in key: choose another name")
+        return {**values, "sweep": read_sweep(values["sweep"], names)}
+
+    def as_data(self) -> dict[str, Any]:
+        """Self-contained JSON or TOML values, which `parse` turns back into this campaign."""
+        data = self.model_dump(mode="json", exclude_none=True)
+        # Keys left unset stay so: their defaults follow the keys that are swept.
+        data["waveform"] = self.waveform.model_dump(mode="json", exclude_unset=True)
+        return data
+
+
+def load_campaign(
+    source: Source | Mapping[str, Any], bench: Source | BenchConfig | None = None
+) -> Campaign:
+    """Read a campaign file, or a table of its keys. `bench` takes the place of the one it names.
+
+    Its waveform and bench may each be a preset's name, a path, a table or the model itself.
+    """
+    if isinstance(source, Mapping):
+        values, name, folder = dict(source), "campaign", Path()
+    else:
+        path = Path(source).expanduser()
+        values, name, folder = read_toml(path), str(path), path.parent
+    if bench is not None:
+        values["bench"] = bench if isinstance(bench, BenchConfig) else load_bench(bench)
+    for key, default, load in (
+        ("waveform", DEFAULT_WAVEFORM, load_waveform),
+        ("bench", DEFAULT_BENCH, load_bench),
+    ):
+        if isinstance(values.setdefault(key, default), str | os.PathLike):
+            try:
+                values[key] = load(values[key], folder)
+            except InputError as error:
+                raise InputError(f"{name}: {key}: {error}") from None
+    return Campaign.parse(values, name)

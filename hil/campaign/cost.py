@@ -1,0 +1,79 @@
+"""What a point takes in time and disk, and whether the disk has the room."""
+
+import math
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from captures.store.writer import PART_BYTES, PART_SECONDS
+from hil.campaign.config import Campaign
+from waveforms.errors import HilError
+from waveforms.frames import Frame
+
+_SAMPLE_BYTES = 4
+_METADATA_BYTES = 2000
+_PART_BYTES = 20_000
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    disk_bytes: int
+
+
+@dataclass(frozen=True)
+class _Pace:
+    set_up_s: float
+    capture_s: float
+    samples_per_s: float
+
+
+_SIMULATED = _Pace(set_up_s=0.02, capture_s=0.005, samples_per_s=2e6)
+# A guess from USB 2.0 and LAN round trips. The estimate shown while running is measured.
+_HARDWARE = _Pace(set_up_s=1.0, capture_s=0.1, samples_per_s=4e6)
+
+
+class NoSpaceError(HilError):
+    """The run would not fit on its disk."""
+
+
+def estimate_cost(campaign: Campaign, frame: Frame, capture_samples: int) -> Cost:
+    """The cost of one point."""
+    simulated = campaign.bench.in_process
+    pace = _SIMULATED if simulated else _HARDWARE
+    capture_s = pace.capture_s + capture_samples / pace.samples_per_s
+    if not simulated:
+        capture_s += capture_samples / frame.waveform.sample_rate_hz
+    seconds = pace.set_up_s + campaign.captures * capture_s
+    size = campaign.captures * (capture_samples * _SAMPLE_BYTES + _METADATA_BYTES)
+    # Every part repeats the header and the frame.
+    parts = max(size / PART_BYTES, seconds / PART_SECONDS, 1)
+    repeated = parts * (_PART_BYTES + frame.samples.nbytes + frame.bits.nbytes)
+    return Cost(seconds, math.ceil(size + repeated))
+
+
+def check_space(folder: Path, needed_bytes: int) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    free_bytes = shutil.disk_usage(existing).free
+    if needed_bytes > free_bytes:
+        raise NoSpaceError(
+            f"{folder}: not enough disk space: about {format_bytes(needed_bytes)} is needed and "
+            f"{format_bytes(free_bytes)} is free: make room, or record elsewhere"
+        )
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"
+
+
+def format_duration(seconds: float) -> str:
+    whole = math.ceil(seconds)
+    if whole < 60:
+        return f"{whole} s"
+    if whole < 3600:
+        return f"{whole // 60} min {whole % 60:02} s"
+    return f"{whole // 3600} h {whole % 3600 // 60:02} min"

@@ -1,0 +1,117 @@
+"""A campaign expanded into points, checked whole before anything transmits, and its cost."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hil.bench.checks import capture_samples, check_setup
+from hil.bench.config import BenchConfig
+from hil.campaign.config import MAX_CAPTURES, Campaign, Source, load_campaign
+from hil.campaign.cost import Cost, estimate_cost
+from hil.campaign.takers import targets_of
+from hil.receivers.catalogue import choose_receivers, warnings_for
+from hil.sweep import Point, expand
+from waveforms.errors import InputError
+from waveforms.frames import build_frame
+from waveforms.layout import Waveform
+
+_MAX_WARNINGS = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A campaign that its bench can run. `costs` has one entry for each point."""
+
+    campaign: Campaign
+    points: tuple[Point, ...]
+    costs: tuple[Cost, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def captures(self) -> int:
+        return len(self.points) * self.campaign.captures
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(
+            sum(cost.seconds for cost in self.costs), sum(cost.disk_bytes for cost in self.costs)
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """What `hil run --dry-run` prints, as JSON values."""
+        bench = self.campaign.bench
+        frames = self.campaign.captures * self.campaign.frames
+        return {
+            "points": len(self.points),
+            "captures": self.captures,
+            "frames": frames * len(self.points),
+            "bits": frames * sum(point.waveform.n_bits for point in self.points),
+            "seconds": round(self.cost.seconds, 1),
+            "disk_bytes": self.cost.disk_bytes,
+            "simulated": bench.in_process or bench.emulated,
+            "values": [point.values for point in self.points],
+            "warnings": list(self.warnings),
+        }
+
+
+def load_plan(
+    source: Source | Mapping[str, Any], bench: Source | BenchConfig | None = None
+) -> Plan:
+    """`load_campaign`, then `make_plan`."""
+    name = "campaign" if isinstance(source, Mapping) else os.fspath(source)
+    return make_plan(load_campaign(source, bench), name)
+
+
+def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
+    """Check every point, touching no instrument. An `InputError` starts with `name`."""
+    try:
+        points = expand(campaign.sweep, campaign.waveform)
+        if len(points) * campaign.captures > MAX_CAPTURES:
+            raise InputError(
+                f"captures: {campaign.captures} at each of {len(points)} points is over the limit "
+                f"of {MAX_CAPTURES} in a run: put more frames in each capture"
+            )
+        by_waveform: dict[Waveform, list[Point]] = defaultdict(list)
+        for point in points:
+            by_waveform[point.waveform].append(point)
+        costs = {waveform: _check(campaign, group) for waveform, group in by_waveform.items()}
+    except InputError as error:
+        error.args = (f"{name}: {error}",) if len(error.args) == 1 else error.args
+        raise
+    return Plan(
+        campaign,
+        tuple(points),
+        tuple(costs[point.waveform] for point in points),
+        _warnings(campaign, points),
+    )
+
+
+def _check(campaign: Campaign, points: list[Point]) -> Cost:
+    """Check points that share a waveform, and return the cost of each."""
+    waveform = points[0].waveform
+    choose_receivers(campaign.receivers, waveform.layout)
+    frame = build_frame(waveform)
+    for point in points:
+        try:
+            check_setup(campaign.bench, frame, targets_of(point), campaign.frames)
+        except InputError as error:
+            if point.values and len(error.args) == 1:
+                error.args = (f"at {point}: {error}",)
+            raise
+    return estimate_cost(campaign, frame, capture_samples(frame, campaign.frames))
+
+
+def _warnings(campaign: Campaign, points: list[Point]) -> tuple[str, ...]:
+    found: dict[str, None] = {}
+    links = dict.fromkeys((p.waveform, p.cfo_hz, p.delay_samples) for p in points)
+    for waveform, cfo_hz, delay_samples in links:
+        zeros = (0.0,) * waveform.transmitters
+        found |= dict.fromkeys(
+            warnings_for(
+                campaign.receivers, waveform.layout, cfo_hz or zeros, delay_samples or zeros
+            )
+        )
+    shown, more = tuple(found)[:_MAX_WARNINGS], len(found) - _MAX_WARNINGS
+    return (*shown, f"and {more} more warnings like these") if more > 0 else shown

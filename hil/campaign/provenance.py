@@ -1,0 +1,86 @@
+"""What a run remembers of its plan, and whether a plan is still the one that it remembers."""
+
+import hashlib
+import json
+import reprlib
+from pathlib import Path
+from typing import Any
+
+from captures.store.records import RunHeader
+from captures.store.run import is_run, open_run
+from captures.store.writer import check_new_run
+from hil.campaign.config import Campaign
+from hil.campaign.plan import Plan
+from waveforms.errors import InputError
+
+# These say how to reach and retry instruments. They do not change what a capture means.
+_INCIDENTAL_BENCH_KEYS: dict[str, Any] = {
+    "description": True,
+    "instruments": {"__all__": {"address", "timeout_s"}},
+    "tolerance": {"retakes", "reconnects"},
+    "simulation": {"faults"},
+}
+_MAX_CHANGES = 4
+
+
+def make_header(plan: Plan) -> RunHeader:
+    data = plan.campaign.as_data()
+    bench = data.pop("bench")
+    essence = json.dumps(_essence(plan.campaign), sort_keys=True)
+    fingerprint = hashlib.sha256(essence.encode()).hexdigest()
+    return RunHeader(plan.captures, fingerprint, campaign=data, bench=bench)
+
+
+def recorded_campaign(header: RunHeader, name: str) -> Campaign:
+    """The campaign that a run was recorded with."""
+    if not header.fingerprint or not header.bench:
+        raise InputError(f"{name} was not recorded by a campaign")
+    return Campaign.parse(header.campaign | {"bench": header.bench}, name)
+
+
+def check_folder(plan: Plan, folder: Path, *, resume: bool) -> None:
+    """Refuse to overwrite a run, or to continue it with another plan. Writes nothing."""
+    if not (resume and folder.is_dir() and is_run(folder)):
+        check_new_run(folder)
+        return
+    header = open_run(folder).header
+    if not header.started_utc or header.fingerprint == make_header(plan).fingerprint:
+        return
+    old, new = _essence(recorded_campaign(header, str(folder))), _essence(plan.campaign)
+    changes = [
+        f"{key} was {_show(old.get(key))} and is now {_show(new.get(key))}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    if len(changes) > _MAX_CHANGES:
+        changes[_MAX_CHANGES:] = [f"and {len(changes) - _MAX_CHANGES} more"]
+    raise InputError(
+        f"{folder}: the plan has changed ({'; '.join(changes) or 'its defaults differ'}): "
+        "resume with the campaign as it was, or record the new one into another folder"
+    )
+
+
+def _essence(campaign: Campaign) -> dict[str, Any]:
+    """All that decides what is recorded, by dotted key."""
+    data = campaign.model_dump(mode="json", exclude={"bench", "receivers"}, exclude_none=True)
+    data["bench"] = campaign.bench.model_dump(
+        mode="json", exclude=_INCIDENTAL_BENCH_KEYS, exclude_defaults=True
+    )
+    flat = _flatten(data)
+    flat["the order of the sweep's keys"] = list(campaign.sweep)
+    if any(key in campaign.sweep for key in type(campaign.waveform).model_fields):
+        # A key that is written out no longer follows the swept ones, as its default would.
+        flat["the keys given in the waveform"] = sorted(campaign.waveform.model_fields_set)
+    return flat
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in table.items():
+        name = prefix + key
+        flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return flat
+
+
+def _show(value: Any) -> str:
+    return "unset" if value is None else reprlib.repr(value)

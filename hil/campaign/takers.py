@@ -1,0 +1,53 @@
+"""How one point's captures are taken from a bench."""
+
+from typing import Any, Protocol
+
+from captures.recording import Recording
+from captures.store.records import Capture
+from hil.bench.session import Bench
+from hil.bench.shot import Shot
+from hil.bench.targets import Targets
+from hil.sweep import Point
+from waveforms.frames import Frame, build_frame
+
+
+class Taker(Protocol):
+    def set_up(self, point: Point, seed: int) -> None:
+        """Get ready for a point. On a simulated bench, `seed` decides all that follows."""
+
+    def take(self) -> list[Capture]:
+        """The phases of one capture, not yet given their place in the run."""
+
+    def mute(self) -> None:
+        """Silence the bench, from any thread. `take` then raises `MutedError` until `set_up`."""
+
+
+class DirectTaker:
+    """The transmitters send the frame, and the receiver captures it."""
+
+    def __init__(self, bench: Bench, frames: int) -> None:
+        self._bench, self._frames = bench, frames
+        self._frame: Frame | None = None
+
+    def set_up(self, point: Point, seed: int) -> None:
+        if self._frame is None or self._frame.waveform != point.waveform:
+            self._frame = build_frame(point.waveform)
+        self._bench.reseed(seed)
+        self._bench.set_up(self._frame, targets_of(point))
+
+    def take(self) -> list[Capture]:
+        return [as_capture(self._bench.capture(self._frames), frame=self._frame)]
+
+    def mute(self) -> None:
+        self._bench.mute()
+
+
+def targets_of(point: Point) -> Targets:
+    return Targets(point.cfo_hz, point.gain_db, point.delay_samples, point.snr_db)
+
+
+def as_capture(shot: Shot, **fields: Any) -> Capture:
+    samples = Recording.of(shot.iq, shot.sample_rate_hz, scale=1 / shot.full_scale, full_scale=1.0)
+    return Capture(
+        samples, frames=shot.frames, flags=shot.flags, metadata=shot.metadata(), **fields
+    )

@@ -1,0 +1,116 @@
+"""`hil run`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil.cli.console import JsonFlag, print_json, stdout, warn
+
+if TYPE_CHECKING:
+    from hil.campaign.plan import Plan
+
+app = typer.Typer()
+
+_POINTS_SHOWN = 20
+
+
+@app.command(rich_help_panel="Bench")
+def run(
+    campaign: Annotated[Path, typer.Argument(metavar="CAMPAIGN", help="A campaign file.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN", help="The run's folder. Default: a new one under runs/."),
+    ] = None,
+    bench: Annotated[
+        str | None,
+        typer.Option("--bench", metavar="BENCH", help="A bench in place of the campaign's own."),
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the run in --out where it stopped.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the plan and show its cost. Nothing transmits.")
+    ] = False,
+    json: JsonFlag = False,
+) -> None:
+    """Record a campaign, then replay it with its receivers."""
+    from hil.bench.signals import raising_on_signals
+    from hil.campaign.plan import load_plan
+    from hil.campaign.runner import new_run_folder
+    from waveforms.errors import InputError
+
+    if resume and out is None:
+        raise InputError("--resume needs --out, to name the run to continue")
+    plan = load_plan(campaign, bench)
+    folder = out or new_run_folder(campaign.stem)
+    if dry_run:
+        _rehearse(plan, folder, resume=resume, as_json=json)
+        return
+    again = ["hil", "run", str(campaign), "--out", str(folder)]
+    again += ["--bench", bench] if bench else []
+    with raising_on_signals():
+        _record(plan, folder, resume=resume, resume_command=shlex.join([*again, "--resume"]))
+        _replay(plan, folder, as_json=json)
+
+
+def _record(plan: "Plan", folder: Path, *, resume: bool, resume_command: str) -> None:
+    from hil.campaign.runner import Runner
+    from hil.cli.progress import showing_progress
+    from waveforms.errors import HilError, InputError
+
+    with showing_progress() as show:
+        runner = Runner(plan, folder, resume=resume, on_event=show)
+        try:
+            runner.run()
+        except (KeyboardInterrupt, HilError) as error:
+            failed = isinstance(error, HilError)
+            if isinstance(error, InputError) or (failed and not runner.saved):
+                raise
+            cause = str(error) if failed else f"stopped by {str(error) or 'Ctrl-C'}"
+            raise HilError(
+                f"{cause}\n{runner.saved} of {plan.captures} captures are saved. "
+                f"To continue: {resume_command}"
+            ) from None
+
+
+def _replay(plan: "Plan", folder: Path, *, as_json: bool) -> None:
+    from hil.analysis.replay import replay_run
+    from hil.cli.tables import print_results
+    from waveforms.errors import HilError
+
+    try:
+        results = replay_run(folder, receivers=plan.campaign.receivers)
+    except KeyboardInterrupt:
+        command = shlex.join(["hil", "replay", str(folder)])
+        raise HilError(f"stopped after recording. The run is complete: {command}") from None
+    print_results(results, as_json)
+
+
+def _rehearse(plan: "Plan", folder: Path, *, resume: bool, as_json: bool) -> None:
+    from hil.campaign.cost import NoSpaceError, check_space, format_bytes, format_duration
+    from hil.campaign.provenance import check_folder
+
+    check_folder(plan, folder, resume=resume)
+    summary = plan.summary()
+    try:
+        check_space(folder, plan.cost.disk_bytes)
+    except NoSpaceError as error:
+        summary["warnings"].append(str(error))
+    for warning in summary["warnings"]:
+        warn(warning)
+    if as_json:
+        print_json(summary)
+        return
+    lines = [f"  {point}" for point in plan.points[:_POINTS_SHOWN]]
+    if len(plan.points) > _POINTS_SHOWN:
+        lines.append(f"  and {len(plan.points) - _POINTS_SHOWN} more")
+    lines += [
+        f"points    {summary['points']}",
+        f"captures  {plan.captures:,} ({summary['frames']:,} frames, {summary['bits']:,} bits)",
+        f"time      about {format_duration(plan.cost.seconds)}",
+        f"disk      about {format_bytes(plan.cost.disk_bytes)}",
+        f"bench     {'simulated' if summary['simulated'] else 'real instruments'}",
+    ]
+    stdout.print("\n".join(lines), soft_wrap=True)
