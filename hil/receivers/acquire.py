@@ -151,7 +151,7 @@ class Acquirer:
         references = self._search.references
         taps = np.zeros((0, references.n_tx, len(references.lags)), np.complex64)
         empty = Estimate.known(taps, np.zeros(references.n_tx), np.zeros(0), self.layout.rms)
-        return replace(empty, first_lag=references.lags.start, is_exact=False)
+        return replace(empty, first_lag=references.lags.start, impairments=self._search.impairments)
 
     def _measure(self, samples: ComplexArray, starts: IntArray, estimate: Estimate) -> Acquisition:
         layout, references = self.layout, self._search.references

@@ -9,6 +9,14 @@ import numpy as np
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
 
+@dataclass(frozen=True)
+class Impairments:
+    """What the radios may add to the model. The defaults are two ordinary crystals and a mixer."""
+
+    dc: bool = True
+    clock_error_ppm: float = 50.0
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The model of a batch of frames. With x the samples sent and l = first_lag + k:
@@ -30,7 +38,7 @@ class Estimate:
     link_snr: FloatArray  # each link's energy over the noise power, across the fitted samples
     cfo_variance: FloatArray  # the Cramer-Rao bound, at the estimate
     drift_variance: FloatArray
-    is_exact: bool = False  # known rather than measured, so there is nothing to track
+    impairments: Impairments | None  # allowed for in the fit; None if the model is simply known
 
     @classmethod
     def known(
@@ -54,7 +62,7 @@ class Estimate:
             link_snr=per_link + np.inf,
             cfo_variance=per_link,
             drift_variance=per_link,
-            is_exact=True,
+            impairments=None,
         )
 
     def __len__(self) -> int:

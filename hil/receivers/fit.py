@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.receivers.estimate import Estimate
+from hil.receivers.estimate import Estimate, Impairments
 from hil.receivers.references import References
 from hil.receivers.taps import DC, RESOLUTION, choose_taps, solve_taps
 from hil.receivers.vectors import add_scaled, fill_rotor, inner, invert_in_place, multiply
@@ -16,14 +16,6 @@ _MAX_TAPS_PER_LINK = 32
 _LAST_STEP_CYCLES = 0.03  # across the fitted samples; a smaller step is linear, so it is the last
 _LARGEST_STEP_CYCLES = 0.3
 _CFO, _DRIFT, _ENERGY, _CFO_VARIANCE, _DRIFT_VARIANCE = range(5)
-
-
-@dataclass(frozen=True)
-class Impairments:
-    """What the radios may add to the model. The defaults are two ordinary crystals and a mixer."""
-
-    dc: bool = True
-    clock_error_ppm: float = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +90,7 @@ def fit(
         link_snr=energy / noise_power[:, None],
         cfo_variance=links[..., _CFO_VARIANCE],
         drift_variance=links[..., _DRIFT_VARIANCE],
+        impairments=impairments,
     )
     return Fit(estimate, signals, residual)
 

@@ -5,14 +5,14 @@ others projected out, fit them all together, and go round. The strongest goes fi
 refined before a weak one is looked for beneath it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hil.receivers.estimate import Estimate
-from hil.receivers.fit import Fit, Impairments, fit, taps_near
+from hil.receivers.estimate import Estimate, Impairments
+from hil.receivers.fit import Fit, fit, taps_near
 from hil.receivers.references import References
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
@@ -34,7 +34,7 @@ class Search:
     max_cfo_cycles: float
     delays: range  # of a link's strongest path
     echo_reach: int  # of its other paths, either side of that one
-    impairments: Impairments = Impairments()
+    impairments: Impairments = field(default_factory=Impairments)
     all_present: bool = False  # take each link's best peak, however weak
 
     @classmethod

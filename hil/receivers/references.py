@@ -15,11 +15,14 @@ _STEPS_PER_SAMPLE = 4
 class References:
     """One waveform per transmitter, as (n_tx, n_samples), and the lags at which they may arrive."""
 
-    def __init__(self, samples: ComplexArray, lags: range) -> None:
+    def __init__(self, samples: ComplexArray, lags: range, colour: float | None = None) -> None:
         self.samples = np.ascontiguousarray(samples, np.complex64)
         self.n_tx, self.n_samples = samples.shape[-2:]
         self.lags = lags
         self.margin = max(abs(lags.start), abs(lags.stop))
+        # How much more than white noise a signal of the same spectrum correlates with these.
+        # Thresholds allow for it, since a frame's own data and filtered noise are such signals.
+        self.colour = colour or _colour(samples)
 
     @cached_property
     def padded(self) -> ComplexArray:
@@ -39,15 +42,6 @@ class References:
     @cached_property
     def power(self) -> FloatArray:
         return np.mean(np.abs(self.samples) ** 2, axis=-1, dtype=float)
-
-    @cached_property
-    def colour(self) -> float:
-        """How much more than white noise a signal of the references' spectrum correlates with them.
-
-        Thresholds allow for it, since a frame's own data and filtered noise are such signals.
-        """
-        spectrum = np.sum(10 ** (spectrum_db(self.samples, 1, n_bins=16)[1] / 10), axis=0)
-        return float(np.mean(spectrum**2) / np.mean(spectrum) ** 2)
 
     @cached_property
     def _autocorrelation(self) -> ComplexArray:
@@ -79,3 +73,8 @@ class References:
         vertex = 0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-30)
         power = (at / self._autocorrelation[:, 0].real) ** 2 * self.power
         return (steps[peak] + np.clip(vertex, -1, 1)) / _STEPS_PER_SAMPLE, power
+
+
+def _colour(samples: ComplexArray) -> float:
+    spectrum = np.sum(10 ** (spectrum_db(samples, 1, n_bins=16)[1] / 10), axis=0)
+    return float(np.mean(spectrum**2) / np.mean(spectrum) ** 2)

@@ -1,0 +1,136 @@
+"""The receivers by name, and the waveforms that each one fits."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from hil.receivers import detectors
+from hil.receivers.decode import Frames, decode, decode_twice
+from hil.receivers.prefix import noise_gain
+from waveforms.arrays import ComplexArray
+from waveforms.errors import InputError
+from waveforms.layout import Layout
+from waveforms.settings import suggest
+
+DEFAULT_RECEIVER = "joint"
+MAX_PIC_STAGES = 32
+MAX_ML_BITS = 16
+# A block's exact model is a dense matrix with two rows a symbol.
+MAX_EXACT_SYMBOLS = 2048
+_WORRYING_NOISE_GAIN = 4
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """`decode` gives soft symbols, (n_frames, n_symbols). `needs` says what a layout lacks, if so."""
+
+    name: str
+    decode: Callable[[Frames], ComplexArray]
+    needs: Callable[[Layout], str | None] = lambda layout: None
+
+
+def _needs_prefix(layout: Layout) -> str | None:
+    fits = layout.scheme == "stbc-ofdm" or (layout.is_ofdm and layout.cp >= layout.fft_size)
+    return None if fits else "stbc-ofdm, or sfbc-ofdm with a cp of fft_size or more"
+
+
+def _needs_stbc_ofdm(layout: Layout) -> str | None:
+    return None if layout.scheme == "stbc-ofdm" else "stbc-ofdm"
+
+
+def _needs_small_block(layout: Layout) -> str | None:
+    if not layout.is_ofdm and layout.samples_per_symbol > 1:
+        return "samples_per_symbol = 1, as shaped symbols overlap"
+    n_bits = layout.n_bits // layout.n_blocks
+    return None if n_bits <= MAX_ML_BITS else f"blocks of at most {MAX_ML_BITS} bits, not {n_bits}"
+
+
+def _needs_modest_block(layout: Layout) -> str | None:
+    n_symbols = layout.block_code.n_symbols
+    fits = n_symbols <= MAX_EXACT_SYMBOLS
+    return None if fits else f"blocks of at most {MAX_EXACT_SYMBOLS} symbols, not {n_symbols}"
+
+
+def _with(detector: detectors.Detector) -> Callable[[Frames], ComplexArray]:
+    return partial(decode, detector=detector)
+
+
+RECEIVERS = {
+    receiver.name: receiver
+    for receiver in (
+        Receiver("conventional", _with(detectors.conventional)),
+        Receiver("long-cp", _with(detectors.long_cp), _needs_prefix),
+        Receiver("cljl", _with(detectors.cljl), _needs_stbc_ofdm),
+        Receiver("hl", _with(detectors.hl), _needs_stbc_ofdm),
+        Receiver("pic", _with(partial(detectors.pic, n_stages=3))),
+        Receiver("zf", _with(detectors.zf), _needs_modest_block),
+        Receiver("ml", _with(detectors.ml), _needs_small_block),
+        Receiver("joint", partial(decode_twice, detector=detectors.joint), _needs_modest_block),
+    )
+}
+
+
+def fitting_receivers(layout: Layout) -> list[str]:
+    return [name for name, receiver in RECEIVERS.items() if receiver.needs(layout) is None]
+
+
+def choose_receivers(wanted: Sequence[str | Receiver], layout: Layout) -> list[Receiver]:
+    """Look receivers up, and refuse any that do not fit. With none wanted, take the default."""
+    fitting = fitting_receivers(layout)
+    wanted = wanted or [DEFAULT_RECEIVER if DEFAULT_RECEIVER in fitting else "pic"]
+    chosen = [look_up(each) if isinstance(each, str) else each for each in wanted]
+    for receiver in chosen:
+        if lacking := receiver.needs(layout):
+            raise InputError(
+                f"receiver {receiver.name!r} does not fit this {layout.scheme} waveform: it needs "
+                f"{lacking}. These fit: {', '.join(fitting)}"
+            )
+    return list({receiver.name: receiver for receiver in chosen}.values())
+
+
+def look_up(name: str) -> Receiver:
+    key = re.sub(r"[\s_]", "-", name.strip().lower())
+    if key in RECEIVERS:
+        return RECEIVERS[key]
+    if not key.startswith("pic:"):
+        raise InputError(f"unknown receiver {name!r}: {suggest(key, RECEIVERS)}")
+    if not re.fullmatch(r"pic:[0-9]{1,2}", key) or not 1 <= int(key[4:]) <= MAX_PIC_STAGES:
+        raise InputError(f"receiver {name!r}: pic takes 1 to {MAX_PIC_STAGES} stages, as in pic:2")
+    return replace(
+        RECEIVERS["pic"], name=key, decode=_with(partial(detectors.pic, n_stages=int(key[4:])))
+    )
+
+
+def warnings_for(
+    names: Sequence[str], layout: Layout, cfo_hz: Sequence[float], delay_samples: Sequence[float]
+) -> list[str]:
+    """Why these receivers will do badly at these offsets and delays, planned or measured."""
+    warnings = []
+    has_long_cp = any(receiver.name == "long-cp" for receiver in choose_receivers(names, layout))
+    spread = float(np.ptp(delay_samples)) if len(delay_samples) else 0.0
+    spare = layout.long_cp_delay_spread_samples
+    if layout.is_ofdm and spread > layout.cp + 0.5:
+        warnings.append(
+            f"delay beyond the prefix: the transmitters are {spread:.1f} samples apart "
+            f"and cp is {layout.cp}"
+        )
+    elif has_long_cp and spare is not None and spread > spare + 0.5:
+        warnings.append(
+            f"delay beyond the prefix that long-cp has to spare: the transmitters are "
+            f"{spread:.1f} samples apart and it has {spare}"
+        )
+    if has_long_cp and len(cfo_hz) > 1:
+        gaps = [abs(a - b) / layout.spacing_hz for a, b in combinations(cfo_hz, 2)]
+        near_whole = [gap for gap in gaps if gap > 0.5 and abs(gap - round(gap)) < 0.2]
+        gain = noise_gain(layout, np.array(cfo_hz) / layout.sample_rate_hz)
+        if near_whole:
+            effect = f"its noise gain is {gain:.0f}" if gain > _WORRYING_NOISE_GAIN else "it fails"
+            warnings.append(
+                f"offsets almost an integer apart ({near_whole[0]:.2f} subcarriers): "
+                f"long-cp cannot tell them apart, and {effect}"
+            )
+    return warnings

@@ -1,0 +1,69 @@
+"""The detectors. Each turns a stretch into soft symbols."""
+
+from collections.abc import Callable
+
+from hil.receivers.exact import Method, solve
+from hil.receivers.ofdm import OfdmStretch
+from hil.receivers.stretch import Stretch
+from waveforms.arrays import ComplexArray
+
+Detector = Callable[[Stretch], ComplexArray]
+
+_JOINT_EXHAUSTIVE_BITS = 8
+
+
+def conventional(stretch: Stretch) -> ComplexArray:
+    """Combine as if the offsets were all the same."""
+    return stretch.combine(stretch.demodulate(stretch.observed))
+
+
+def pic(stretch: Stretch, n_stages: int) -> ComplexArray:
+    """Parallel interference cancellation (Sreedhar and Chockalingam), on sliced decisions."""
+    symbols = conventional(stretch)
+    for _ in range(n_stages - 1):
+        decisions, residual = stretch.cancel(symbols)
+        symbols = decisions + stretch.combine(stretch.demodulate(residual))
+    return symbols
+
+
+def cljl(stretch: Stretch) -> ComplexArray:
+    """Undo each transmitter's offset in its own branch of the combiner."""
+    return stretch.combine(stretch.match(stretch.observed))
+
+
+def hl(stretch: Stretch) -> ComplexArray:
+    """`cljl`, then one round of cancelling the interference rebuilt from its decisions."""
+    decisions, residual = stretch.cancel(cljl(stretch))
+    return decisions + stretch.combine(stretch.match(residual))
+
+
+def long_cp(stretch: Stretch) -> ComplexArray:
+    """Cancel the offsets with the prefix's repeats (Li, Ng and Han), then solve each code word.
+
+    The slots of a word have turned by different phases, so plain combining would not do.
+    """
+    assert isinstance(stretch, OfdmStretch)
+    weights, through = stretch.links.long_prefix
+    cells = stretch.demodulate(stretch.weigh(weights[:, None]))
+    gains = stretch.gains * through[:, None, :, None]
+    return stretch.placement.solve_words(cells, gains, stretch.layout.code.n_symbols)
+
+
+def zf(stretch: Stretch) -> ComplexArray:
+    """Invert the exact model of the samples that an ordinary receiver uses."""
+    system = stretch.system(whole=False)
+    return stretch.from_system(solve(system, stretch.layout.constellation, Method.ZERO_FORCING))
+
+
+def ml(stretch: Stretch) -> ComplexArray:
+    """Try every block."""
+    symbols = solve(stretch.words_alone(), stretch.layout.constellation, Method.EXHAUSTIVE)
+    return symbols.reshape(*stretch.gains.shape[:2], -1)
+
+
+def joint(stretch: Stretch) -> ComplexArray:
+    """Near-optimal detection on the exact model of every usable sample."""
+    system, constellation = stretch.system(whole=True), stretch.layout.constellation
+    is_small = system.gains.shape[-1] * constellation.bits_per_symbol <= _JOINT_EXHAUSTIVE_BITS
+    method = Method.EXHAUSTIVE if is_small else Method.PROPAGATION
+    return stretch.from_system(solve(system, constellation, method))

@@ -1,0 +1,242 @@
+"""The model of both OFDM schemes.
+
+Every way of demodulating is the same three steps: weigh a symbol's samples, fold them onto one
+FFT length, and transform. Only the weights differ.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from hil.receivers.estimate import Estimate
+from hil.receivers.placement import place
+from hil.receivers.prefix import cancelling_weights, symbol_timing
+from hil.receivers.stretch import Stretch, System
+from hil.receivers.tracking import Misfit, Track
+from hil.receivers.vectors import energy_of, multiply
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from waveforms.jit import kernel
+from waveforms.layout import Layout
+from waveforms.phasors import phasor
+
+# Tracking learns little more from further symbols of one stretch.
+_MISFIT_SYMBOLS = 4
+
+
+class OfdmLinks:
+    """All that stays the same through a batch of frames, (n_frames, n_samples)."""
+
+    def __init__(self, layout: Layout, samples: ComplexArray, origin: int, estimate: Estimate):
+        self.layout, self.samples, self.origin = layout, samples, origin
+        self.estimate = estimate = estimate.trimmed()
+        self.placement = place(layout.block_code, tuple(layout.subcarriers), layout.fft_size)
+        self.timing = symbol_timing(estimate, layout)
+        self.noise_power = estimate.noise_power + self.timing.interference_power
+        self.bin_cycles = self.placement.position / layout.fft_size
+        # Each link's phase is taken at the middle of the window, and its rotor turns about that.
+        self.middle = self.timing.window.argmax(axis=1) + (layout.fft_size - 1) / 2
+        time = np.arange(layout.symbol_samples) - self.middle[:, None]
+        self.rotors = phasor(estimate.cfo_cycles[..., None] * time[:, None])
+        self.window = self.timing.window * phasor(-estimate.common_cycles[:, None] * time)
+
+        transform = phasor(-self.bin_cycles[:, None] * estimate.lags[:, None])
+        self.response = np.ascontiguousarray(
+            (estimate.taps.swapaxes(0, 1) @ transform).swapaxes(0, 1)
+        )
+        self.response *= self.placement.sign * np.float32(layout.symbol_gain)
+
+    def stretch(self, blocks: range, track: Track) -> "OfdmStretch":
+        return OfdmStretch(self, blocks, track)
+
+    def fold(self, weights: ComplexArray) -> ComplexArray:
+        """(..., symbol_samples) to (..., fft_size), with the body's first sample first."""
+        n_fft, cp = self.layout.fft_size, self.layout.cp
+        folded = weights[..., cp:].copy()
+        for end in range(cp, 0, -n_fft):
+            part = weights[..., max(end - n_fft, 0) : end]
+            folded[..., n_fft - part.shape[-1] :] += part
+        return folded
+
+    @cached_property
+    def window_rotors(self) -> ComplexArray:
+        """What is left of each offset in the window: (n_frames, n_tx, fft_size)."""
+        return self.fold(self.rotors * self.window[:, None])
+
+    @cached_property
+    def long_prefix(self) -> tuple[ComplexArray, ComplexArray]:
+        """The weights that cancel the offsets, and each link's gain through them."""
+        clean, power = self.timing.clean, self.estimate.power
+        # Aiming at the phases in the middle of the clean samples costs the least noise.
+        middle = np.sum(clean * np.arange(clean.shape[1]), axis=1) / clean.sum(axis=1)
+        recentre = phasor(self.estimate.cfo_cycles * (self.middle - middle)[:, None])
+        importance = power / (power + self.noise_power[:, None])
+        weights = cancelling_weights(
+            self.rotors * recentre[..., None], clean, importance, self.layout.fft_size
+        )
+        return weights, (self.rotors @ weights[..., None])[..., 0] / np.float32(
+            self.layout.fft_size
+        )
+
+    @cached_property
+    def window_coupling(self) -> ComplexArray:
+        return self._coupling(self.timing.window)
+
+    @cached_property
+    def clean_coupling(self) -> ComplexArray:
+        return self._coupling(self.timing.clean)
+
+    def _coupling(self, used: BoolArray) -> ComplexArray:
+        beats = (self.rotors.conj() * used[:, None])[:, :, None] * self.rotors[:, None]
+        circular = scipy.fft.ifft(self.fold(beats))
+        return np.concatenate([circular[..., 1:], circular], axis=-1)
+
+
+class OfdmStretch(Stretch):
+    def __init__(self, links: OfdmLinks, blocks: range, track: Track) -> None:
+        self.links, self.layout, self.placement = links, links.layout, links.placement
+        layout, estimate = links.layout, links.estimate
+        self._n_slots = layout.block_samples // layout.symbol_samples
+        self._n_symbols = len(blocks) * self._n_slots
+        self._first = layout.training_samples + blocks.start * layout.block_samples
+
+        # The windows follow the clocks in whole samples, and the gains take up the rest.
+        drifted = track.delay.at(self._first + len(blocks) * layout.block_samples / 2)
+        slip = np.sum(drifted * estimate.power, axis=1) / (estimate.power.sum(axis=1) + 1e-300)
+        lag = links.timing.lag + np.rint(slip).astype(int)
+        last_start = links.samples.shape[1] - self._n_symbols * layout.symbol_samples
+        self._starts = np.clip(links.origin + self._first + lag, 0, last_start)
+        time = (self._starts - links.origin + links.middle)[:, None]
+        delay = track.delay.at(time) - (self._starts - links.origin - self._first)[:, None]
+
+        cycles = track.phase.at(time)[..., None] - delay[..., None] * links.bin_cycles
+        rate = track.phase.rate[..., None] - track.delay.rate[..., None] * links.bin_cycles
+        first = links.response * phasor(
+            cycles + rate * (self.placement.slot * layout.symbol_samples)
+        )
+        self.gains = _advance(first, phasor(rate * layout.block_samples), len(blocks))
+
+    def weigh(self, weights: ComplexArray) -> ComplexArray:
+        """Weigh by (n_frames, n, symbol_samples) and fold: (n_frames, n_blocks, n, n_slots, fft_size)."""
+        links, n_frames = self.links, len(weights)
+        shape = (
+            n_frames,
+            self.gains.shape[1],
+            weights.shape[1],
+            self._n_slots,
+            self.layout.fft_size,
+        )
+        folded = np.zeros(shape, np.complex64)
+        _fold(links.samples, self._starts, np.ascontiguousarray(weights), folded)
+        return folded
+
+    @cached_property
+    def observed(self) -> ComplexArray:
+        return self.weigh(self.links.window[:, None])
+
+    def rebuild(self, symbols: ComplexArray) -> ComplexArray:
+        return self._synthesise(self.placement.spread(symbols, self.gains))
+
+    def demodulate(self, samples: ComplexArray) -> ComplexArray:
+        return scipy.fft.fft(samples, norm="ortho").reshape(*samples.shape[:3], -1)
+
+    def match(self, samples: ComplexArray) -> ComplexArray:
+        return self.demodulate(samples * self.links.window_rotors.conj()[:, None, :, None])
+
+    def system(self, *, whole: bool) -> System:
+        links = self.links
+        used = links.timing.clean if whole else links.timing.window
+        matched = self.demodulate(self.weigh(links.rotors.conj() * used[:, None]))
+        coupling = links.clean_coupling if whole else links.window_coupling
+        return System(self.placement, matched, self.gains, coupling, links.noise_power)
+
+    def misfit(self, symbols: ComplexArray) -> Misfit:
+        layout = self.layout
+        # The latest blocks say most about the next stretch.
+        latest = slice(-max(_MISFIT_SYMBOLS // self._n_slots, 1), None)
+        decisions = layout.constellation.nearest(symbols[:, latest])
+        cells = self.placement.spread(decisions, self.gains[:, latest])
+        residual = self.observed[:, latest] - self._synthesise(cells.copy())
+        sums = _sum_products(cells, self.match(residual), scipy.fft.fftfreq(layout.fft_size))
+        end = self._first + self._n_symbols * layout.symbol_samples
+        flat = residual.reshape(len(residual), -1)
+        return Misfit(
+            end - decisions.shape[1] * layout.block_samples / 2,
+            np.vecdot(flat, flat).real / flat.shape[1],
+            *sums,
+        )
+
+    def _synthesise(self, cells: ComplexArray) -> ComplexArray:
+        slots = cells.reshape(*cells.shape[:3], self._n_slots, -1)
+        return _mix(scipy.fft.ifft(slots, norm="ortho", overwrite_x=True), self.links.window_rotors)
+
+
+@kernel
+def _advance(first: ComplexArray, step: ComplexArray, n_blocks: int) -> ComplexArray:
+    """first * step ** block, as (n_frames, n_blocks, n_tx, n_symbols)."""
+    n_frames, n_tx, n_symbols = first.shape
+    gains = np.empty((n_frames, n_blocks, n_tx, n_symbols), np.complex64)
+    for f in range(n_frames):
+        for tx in range(n_tx):
+            for p in range(n_symbols):
+                gains[f, 0, tx, p] = first[f, tx, p]
+            for block in range(1, n_blocks):
+                multiply(gains[f, block, tx], gains[f, block - 1, tx], step[f, tx])
+    return gains
+
+
+@kernel
+def _fold(
+    samples: ComplexArray, starts: IntArray, weights: ComplexArray, out: ComplexArray
+) -> None:
+    n_frames, n_blocks, n_rows, n_slots, n_fft = out.shape
+    span = weights.shape[2]
+    for f in range(n_frames):
+        for block in range(n_blocks):
+            for slot in range(n_slots):
+                start = starts[f] + (block * n_slots + slot) * span
+                for row in range(n_rows):
+                    for end in range(span, 0, -n_fft):
+                        begin = max(end - n_fft, 0)
+                        target = out[f, block, row, slot, n_fft - end + begin :]
+                        weight, source = weights[f, row, begin:end], samples[f, start + begin :]
+                        for n in range(len(weight)):
+                            target[n] += weight[n] * source[n]
+
+
+@kernel
+def _mix(signals: ComplexArray, rotors: ComplexArray) -> ComplexArray:
+    """Turn each transmitter's signal by its rotor, and add them up."""
+    n_frames, n_blocks, n_tx, n_slots, n_fft = signals.shape
+    total = np.zeros((n_frames, n_blocks, 1, n_slots, n_fft), np.complex64)
+    for f in range(n_frames):
+        for block in range(n_blocks):
+            for tx in range(n_tx):
+                for slot in range(n_slots):
+                    for n in range(n_fft):
+                        total[f, block, 0, slot, n] += (
+                            signals[f, block, tx, slot, n] * rotors[f, tx, n]
+                        )
+    return total
+
+
+@kernel
+def _sum_products(cells: ComplexArray, errors: ComplexArray, bin_cycles: FloatArray) -> FloatArray:
+    """The pulls and weights of a `Misfit`: phase turns all subcarriers alike, and delay tilts."""
+    n_frames, n_blocks, n_tx, n_cells = cells.shape
+    sums = np.zeros((4, n_frames, n_tx))
+    for f in range(n_frames):
+        for tx in range(n_tx):
+            phase_pull = phase_weight = delay_pull = delay_weight = 0.0
+            for block in range(n_blocks):
+                for first in range(0, n_cells, len(bin_cycles)):
+                    cell, error = cells[f, block, tx, first:], errors[f, block, tx, first:]
+                    for k in range(len(bin_cycles)):
+                        pull, weight = (cell[k].conjugate() * error[k]).imag, energy_of(cell[k])
+                        phase_pull += pull
+                        phase_weight += weight
+                        delay_pull -= pull * bin_cycles[k]
+                        delay_weight += weight * bin_cycles[k] ** 2
+            sums[0, f, tx], sums[1, f, tx] = 2 * np.pi * phase_pull, 4 * np.pi**2 * phase_weight
+            sums[2, f, tx], sums[3, f, tx] = 2 * np.pi * delay_pull, 4 * np.pi**2 * delay_weight
+    return sums

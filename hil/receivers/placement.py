@@ -1,0 +1,143 @@
+"""Where each transmitter puts each symbol. In an orthogonal code it sends every one just once."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hil.receivers.vectors import energy_of, invert_in_place
+from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.codes import Code
+from waveforms.jit import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Arrays of (n_tx, n_symbols) for one block, whose cells are (n_slots, width), flattened.
+
+    The methods take `gains` of (..., n_tx, n_symbols): all that happens to a symbol on the way,
+    the code's sign included.
+    """
+
+    slot: IntArray
+    position: IntArray  # the subcarrier, or for a single carrier the time
+    cell: IntArray
+    sign: FloatArray
+    flip: FloatArray  # of the imaginary part: -1 where the symbol is conjugated
+    n_cells: int
+
+    def spread(self, symbols: ComplexArray, gains: ComplexArray) -> ComplexArray:
+        """(..., n_symbols) to what each transmitter contributes, as (..., n_tx, n_cells)."""
+        cells = np.zeros((*gains.shape[:-1], self.n_cells), np.complex64)
+        _spread(_rows(symbols, 1), _rows(gains, 2), self.cell, self.flip, _rows(cells, 2))
+        return cells
+
+    def combine(self, cells: ComplexArray, gains: ComplexArray) -> ComplexArray:
+        """Combine as if the code were still orthogonal. `cells` is (..., 1 or n_tx, n_cells)."""
+        symbols = np.zeros((*gains.shape[:-2], gains.shape[-1]), np.complex64)
+        _combine(_rows(cells, 2), _rows(gains, 2), self.cell, self.flip, _rows(symbols, 1))
+        return symbols
+
+    def solve_words(self, cells: ComplexArray, gains: ComplexArray, word_size: int) -> ComplexArray:
+        """Solve each code word by least squares, given `cells` free of all other interference."""
+        symbols = np.zeros((*gains.shape[:-2], gains.shape[-1]), np.complex64)
+        _solve_words(
+            _rows(cells, 1), _rows(gains, 2), self.cell, self.flip, word_size, _rows(symbols, 1)
+        )
+        return symbols
+
+
+@cache
+def place(code: Code, positions: tuple[int, ...], width: int) -> Placement:
+    """Lay a block's `code`, as (n_tx, n_slots, len(positions)), on slots of `width` cells."""
+    n_tx, n_slots, _ = code.sign.shape
+    tx, slot, column = np.nonzero(code.sign)
+    order = np.lexsort((code.symbol[tx, slot, column], tx)).reshape(n_tx, -1)
+    used = tx[order], slot[order], column[order]
+    position = np.array(positions)[used[2]]
+    return Placement(
+        slot=used[1],
+        position=position,
+        cell=(used[1] * width + position % width).astype(np.uint32),
+        sign=code.sign[used].astype(np.float32),
+        flip=np.where(code.conjugate[used], -1, 1).astype(np.float32),
+        n_cells=n_slots * width,
+    )
+
+
+def _rows(array: ComplexArray, n_kept: int) -> ComplexArray:
+    """Merge the batch axes, for a kernel."""
+    return np.ascontiguousarray(array, np.complex64).reshape(-1, *array.shape[-n_kept:])
+
+
+@kernel
+def flipped(value: np.complex64, flip: np.float32) -> np.complex64:
+    return np.complex64(complex(value.real, flip * value.imag))
+
+
+@kernel
+def _spread(
+    symbols: ComplexArray, gains: ComplexArray, cell: IntArray, flip: FloatArray, out: ComplexArray
+) -> None:
+    for row in range(len(gains)):
+        for tx in range(len(cell)):
+            for p in range(cell.shape[1]):
+                out[row, tx, cell[tx, p]] = gains[row, tx, p] * flipped(
+                    symbols[row, p], flip[tx, p]
+                )
+
+
+@kernel
+def _combine(
+    cells: ComplexArray, gains: ComplexArray, cell: IntArray, flip: FloatArray, out: ComplexArray
+) -> None:
+    energy = np.empty(cell.shape[1], np.float32)
+    for row in range(len(gains)):
+        energy.fill(1e-30)
+        for tx in range(len(cell)):
+            received = cells[row, tx % cells.shape[1]]
+            for p in range(cell.shape[1]):
+                gain = gains[row, tx, p]
+                out[row, p] += flipped(gain.conjugate() * received[cell[tx, p]], flip[tx, p])
+                energy[p] += energy_of(gain)
+        for p in range(cell.shape[1]):
+            out[row, p] *= np.float32(1) / energy[p]
+
+
+@kernel
+def _solve_words(
+    cells: ComplexArray,
+    gains: ComplexArray,
+    cell: IntArray,
+    flip: FloatArray,
+    word_size: int,
+    out: ComplexArray,
+) -> None:
+    """Conjugates make a word linear only in its real and imaginary parts, so solve for those."""
+    n_tx, n_symbols = cell.shape
+    gram, matched = np.empty((2 * word_size, 2 * word_size)), np.empty(2 * word_size)
+    for row in range(len(gains)):
+        for first in range(0, n_symbols, word_size):
+            gram.fill(0)
+            matched.fill(0)
+            for i in range(n_tx):
+                for a in range(word_size):
+                    p = first + a
+                    value = gains[row, i, p].conjugate() * cells[row, cell[i, p]]
+                    matched[2 * a] += value.real
+                    matched[2 * a + 1] += flip[i, p] * value.imag
+                    for j in range(n_tx):
+                        for b in range(word_size):
+                            q = first + b
+                            if cell[i, p] == cell[j, q]:
+                                value = gains[row, i, p].conjugate() * gains[row, j, q]
+                                gram[2 * a, 2 * b] += value.real
+                                gram[2 * a, 2 * b + 1] -= flip[j, q] * value.imag
+                                gram[2 * a + 1, 2 * b] += flip[i, p] * value.imag
+                                gram[2 * a + 1, 2 * b + 1] += flip[i, p] * flip[j, q] * value.real
+            for k in range(len(gram)):
+                gram[k, k] = gram[k, k] * (1 + 1e-6) + 1e-30
+            invert_in_place(gram)
+            for a in range(word_size):
+                for k in range(len(gram)):
+                    out[row, first + a] += matched[k] * complex(gram[2 * a, k], gram[2 * a + 1, k])

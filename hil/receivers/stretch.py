@@ -1,0 +1,77 @@
+"""What detectors work on, whatever the scheme: some blocks of a batch of frames."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from hil.receivers.placement import Placement
+from hil.receivers.tracking import Misfit
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The exact model y = A s + noise of each block, in the form A^H y and A^H A.
+
+    Symbol p from transmitter i and symbol q from transmitter j, in one slot and d positions apart,
+    overlap by conj(gains[i, p]) * gains[j, q] * coupling[i, j, reach + d].
+    """
+
+    placement: Placement
+    matched: ComplexArray  # (n_frames, n_blocks, n_tx, n_cells)
+    gains: ComplexArray  # (n_frames, n_blocks, n_tx, n_symbols)
+    coupling: ComplexArray  # (n_frames, n_tx, n_tx, 2 * reach + 1)
+    noise_power: FloatArray  # (n_frames,)
+
+
+class Stretch(ABC):
+    """Symbols are (n_frames, n_blocks, n_symbols), and cells are as `placement` numbers them."""
+
+    layout: Layout
+    placement: Placement
+    gains: ComplexArray  # (n_frames, n_blocks, n_tx, n_symbols)
+
+    @property
+    @abstractmethod
+    def observed(self) -> ComplexArray:
+        """The samples that an ordinary receiver uses."""
+
+    @abstractmethod
+    def rebuild(self, symbols: ComplexArray) -> ComplexArray:
+        """What `observed` would be without noise, had these symbols been sent."""
+
+    @abstractmethod
+    def demodulate(self, samples: ComplexArray) -> ComplexArray:
+        """From samples like `observed` to cells, as an ordinary receiver would."""
+
+    @abstractmethod
+    def match(self, samples: ComplexArray) -> ComplexArray:
+        """From samples like `observed` to cells for each transmitter, with its offset undone."""
+
+    @abstractmethod
+    def system(self, *, whole: bool) -> System:
+        """The exact model of `observed`, or if `whole` of every sample that can be used."""
+
+    @abstractmethod
+    def misfit(self, symbols: ComplexArray) -> Misfit:
+        """What the decisions on these soft symbols say of each link's phase and delay."""
+
+    def words_alone(self) -> System:
+        """The model of the smallest blocks, ignoring any overlap between them."""
+        return self.system(whole=True)
+
+    def from_system(self, symbols: ComplexArray) -> ComplexArray:
+        """Rearrange the solution of `system` as this stretch's symbols."""
+        return symbols
+
+    def own(self, symbols: ComplexArray) -> ComplexArray:
+        """Drop any symbols borrowed from the neighbouring stretches: (n_frames, n)."""
+        return symbols.reshape(len(symbols), -1)
+
+    def combine(self, cells: ComplexArray) -> ComplexArray:
+        return self.placement.combine(cells, self.gains)
+
+    def cancel(self, symbols: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Decide, and return the decisions with what they leave of `observed`."""
+        decisions = self.layout.constellation.nearest(symbols)
+        return decisions, self.observed - self.rebuild(decisions)
