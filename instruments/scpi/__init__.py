@@ -1,0 +1,1 @@
+"""Signal generators that speak SCPI, reached through PyVISA."""
