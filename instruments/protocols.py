@@ -106,7 +106,7 @@ class Instrument(Protocol):
     def mute(self) -> None:
         """Silence every output and end any playback or stream, until one is started again.
 
-        Safe from any thread while another call is blocked. If the connection is stuck or lost
+        Safe from any thread while another call is blocked. If it has no working connection
         it makes a new one, and raises only if the instrument cannot be reached at all.
         """
 

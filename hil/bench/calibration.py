@@ -1,5 +1,6 @@
 """Measure the noise floor, then each transmitter's oscillator and path, one at a time."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from hil.bench.buffers import looped
 from hil.bench.errors import NoSignalError, OverloadError
-from hil.bench.meter import Reading, capture_length, measure, search_offset
+from hil.bench.meter import capture_length, measure, search_offset
 from hil.bench.probe import probe_frame
 from hil.bench.rig import Rig
 from hil.bench.shot import to_json_values
@@ -25,6 +26,8 @@ _FIRST_TRY_DBM = -90.0
 _LEVEL_STEP_DB = 15.0
 _MAX_TRIES = 16
 _MAX_CRYSTAL_ERROR = 120e-6
+_MAX_SEARCH = 0.25  # of the sample rate, in one capture
+_MAX_CARRIER_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,18 @@ class Calibration:
 
     def as_dict(self) -> dict[str, Any]:
         return to_json_values(asdict(self))
+
+
+@dataclass(frozen=True)
+class _Heard:
+    clipped: bool
+    snr_db: float = -math.inf
+    cfo_hz: float = 0.0
+    gain_db: float = -math.inf
+
+    @property
+    def found(self) -> bool:
+        return self.snr_db > -math.inf
 
 
 def to_db(power: Any) -> Any:
@@ -83,51 +98,63 @@ def _calibrate_one(rig: Rig, index: int, probe: Frame, noise_power: float) -> tu
     transmitter = rig.transmitters[name]
     rig.refuse_if_muted()
     transmitter.play(looped(alone, transmitter.tx_capabilities))
+    heard = _Heard(clipped=False)
     for _ in range(_MAX_TRIES):
-        clipped, reading = _listen(rig, probe, noise_power)
-        snr_db = to_db(reading.signal_power / noise_power) if reading else -np.inf
-        change_db = config.reference_snr_db - snr_db if reading else _LEVEL_STEP_DB
-        change_db = -_LEVEL_STEP_DB if clipped else change_db
+        # The last measurement is made on the carrier that the one before found.
+        centred, heard = heard.found, _search(rig, name, probe, noise_power, heard.cfo_hz)
+        change_db = config.reference_snr_db - heard.snr_db if heard.found else _LEVEL_STEP_DB
+        change_db = -_LEVEL_STEP_DB if heard.clipped else change_db
         stuck = level_dbm > highest - 1 if change_db > 0 else level_dbm < lowest + 1
-        if stuck or abs(change_db) < 3:
+        if not stuck and abs(change_db) > 3:
+            level_dbm = set_level(level_dbm + change_db)
+        elif centred or not heard.found:
             break
-        level_dbm = set_level(level_dbm + change_db)
     # A transmitter that went quiet by rebooting is worth another try.
     rig.check()
     transmitter.mute()
 
-    if clipped:
+    if heard.clipped:
         raise OverloadError(
             f"{config.receiver} clips with {label} at {level_dbm:.0f} dBm: add attenuation, or "
             "lower receiver_gain_db"
         )
-    if reading is None or snr_db < MIN_SNR_DB:
-        heard = "nothing" if reading is None else f"only {snr_db:.0f} dB of SNR"
+    if heard.snr_db < MIN_SNR_DB:
+        what = f"only {heard.snr_db:.0f} dB of SNR" if heard.found else "nothing"
         raise NoSignalError(
-            f"{config.receiver} gets {heard} from {label} at {level_dbm:.0f} dBm and "
+            f"{config.receiver} gets {what} from {label} at {level_dbm:.0f} dBm and "
             f"{format_hz(config.carrier_hz)}: check the cables and that the path has no more than "
             "attenuation_db, or raise receiver_gain_db"
         )
-    return reading.cfo_hz[0], reading.gain_db[0] - level_dbm
+    return heard.cfo_hz, heard.gain_db - level_dbm
 
 
-def _listen(rig: Rig, probe: Frame, noise_power: float) -> tuple[bool, Reading | None]:
-    """Whether the receiver clips, and what it hears of the probe."""
-    layout, carrier_hz = probe.waveform, rig.config.carrier_hz
-    capture = rig.capture(capture_length(layout, np.zeros(1), _FRAMES))
-    if capture.clipped:
-        return True, None
-    max_cfo_hz = min(0.4 * layout.sample_rate_hz, _MAX_CRYSTAL_ERROR * carrier_hz)
-    cfo_hz = search_offset(capture.samples, probe.format, max_cfo_hz)
-    if cfo_hz is None:
-        return False, None
-    reading = measure(
-        capture.samples,
-        probe.format,
-        frames=_FRAMES,
-        cfo_hz=np.array([cfo_hz]),
-        delay_samples=np.zeros(1),
-        clock_error=cfo_hz / carrier_hz,
-        noise_power=noise_power,
-    )
-    return False, reading if reading.in_place and reading.heard[0] else None
+def _search(rig: Rig, name: str, probe: Frame, noise_power: float, guess_hz: float) -> _Heard:
+    """Listen with the carrier moved against each offset in turn, until the probe is found."""
+    rate_hz, carrier_hz = probe.waveform.sample_rate_hz, rig.config.carrier_hz
+    reach_hz = min(_MAX_SEARCH * rate_hz, _MAX_CRYSTAL_ERROR * carrier_hz)
+    # At a low rate, or a high carrier, the offset can put the signal outside the receiver's band.
+    steps = math.ceil((_MAX_CRYSTAL_ERROR * carrier_hz / reach_hz - 1) / 2 - 1e-9)
+    if rig.transmitters[name].tx_capabilities.carrier_hz is None:
+        steps = 0
+    steps = min(steps, _MAX_CARRIER_STEPS)
+    for step in sorted(range(-steps, steps + 1), key=abs):
+        moved_hz = rig.set_offset(name, 2 * step * reach_hz - guess_hz)
+        capture = rig.capture(capture_length(probe.waveform, np.zeros(1), _FRAMES))
+        if capture.clipped:
+            return _Heard(clipped=True)
+        cfo_hz = search_offset(capture.samples, probe.format, reach_hz)
+        if cfo_hz is None:
+            continue
+        reading = measure(
+            capture.samples,
+            probe.format,
+            frames=_FRAMES,
+            cfo_hz=np.array([cfo_hz]),
+            delay_samples=np.zeros(1),
+            clock_error=(cfo_hz - moved_hz) / carrier_hz,
+            noise_power=noise_power,
+        )
+        if reading.in_place and reading.heard[0]:
+            snr_db = to_db(reading.signal_power / noise_power)
+            return _Heard(False, snr_db, reading.cfo_hz[0] - moved_hz, reading.gain_db[0])
+    return _Heard(clipped=False)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from hil.bench.config import BenchConfig
+from hil.bench.fit import MIN_TRAINING_SAMPLES
 from hil.bench.meter import capture_length
 from hil.bench.rig import Rig
 from hil.bench.targets import Targets
@@ -44,6 +45,17 @@ def check_rig(rig: Rig, frame: Frame, targets: Targets, frames: int = 1) -> None
     _check_receiver(rig, layout, targets, frames)
     for name in rig.transmitters:
         _check_transmitter(rig, name, layout)
+    if len(rig.groups(layout.transmitters)) > 1:
+        _check_alignment(rig, layout)
+
+
+def _check_alignment(rig: Rig, layout: Layout) -> None:
+    needed = MIN_TRAINING_SAMPLES * layout.transmitters
+    if layout.training_samples < needed:
+        raise InputError(
+            f"training_symbols: aligning {layout.transmitters} separate transmitters takes "
+            f"{needed} samples of training (got {layout.training_samples})"
+        )
     if rig.config.sync == "closed-loop":
         needed = _MIN_STREAM_SILENCE_SAMPLES + 2 * math.ceil(_MAX_STRETCH * layout.period_samples)
         if layout.training_start < needed:

@@ -62,6 +62,14 @@ class BenchConfig(Settings):
                 )
         if len(set(self.transmitters)) < len(self.transmitters):
             raise ValueError("transmitters: name each instrument once, and set its `channels`")
+        owners: dict[str, str] = {}
+        for name, instrument in self.instruments.items():
+            owner = owners.setdefault((instrument.address or name).lower(), name)
+            if instrument.address and owner != name:
+                raise ValueError(
+                    f"instruments.{name} has the same address as {owner}: list a radio once, and "
+                    "name it as both transmitter and receiver if it is both"
+                )
         if self.sync == "shared" and len(self.transmitters) > 1:
             raise ValueError('sync: "shared" needs all transmitters to be one instrument')
         if len(self.outputs) > MAX_TRANSMITTERS:

@@ -12,8 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
 REACH = 8  # channel taps on each side of where a transmitter is expected
+# With less training than this for each transmitter, too few taps fit to trust the result.
+MIN_TRAINING_SAMPLES = 36
 _MAX_STEPS = 6
-_RIDGE = 1e-6  # shifts of a band-limited training are nearly dependent
+_RIDGE = 1e-3  # shifts of a band-limited training are nearly dependent
 _HEARD = 4.0  # fitted energy, against what noise alone would give
 _DELAY_STEP = 1 / 64
 
@@ -21,6 +23,7 @@ _DELAY_STEP = 1 / 64
 @dataclass(frozen=True, eq=False)
 class Fit:
     heard: BoolArray
+    residual_power: float
     cfo_cycles: FloatArray  # per sample
     cfo_sigma_cycles: FloatArray
     delay_samples: FloatArray
@@ -36,7 +39,7 @@ def fit_training(
     lags: IntArray,
     cfo_cycles: FloatArray,
 ) -> Fit:
-    """Transmitter i's training is within a few samples of `starts + lags[i]`; the least lag is 0."""
+    """Transmitter i starts within a few samples of `starts + lags[i]`. The least lag is 0."""
     n_tx, length = training.shape
     reach = int(np.clip((length // (4 * n_tx) - 1) // 2, 0, REACH))
     taps = 2 * reach + 1
@@ -63,14 +66,16 @@ def fit_training(
             break
 
     fitted = np.mean(np.sum(np.abs(parts) ** 2, axis=2), axis=1)
-    energy = np.maximum(fitted - taps * noise, 1e-3 * noise)
+    from_noise = noise * _noise_shares(gram, inverse, taps)
+    energy = np.maximum(fitted - from_noise, 1e-3 * noise)
     amplitude_sigma = np.sqrt(noise / (2 * energy * len(starts)))
     sent = np.sum(np.abs(shifts[:, reach]) ** 2, axis=1)
     # Sample differences give the training's RMS bandwidth, in radians per sample.
     bandwidth = np.sqrt(np.sum(np.abs(np.diff(shifts[:, reach])) ** 2, axis=1) / sent)
     arrivals = lags[:, None] + _peak_lags(channels, shifts)
     return Fit(
-        heard=fitted > _HEARD * taps * noise,
+        residual_power=float(noise),
+        heard=fitted > _HEARD * from_noise,
         cfo_cycles=cfo_cycles,
         cfo_sigma_cycles=sigma,
         delay_samples=np.mean(arrivals - arrivals[0], axis=1),
@@ -88,6 +93,13 @@ def _shifted(training: ComplexArray, lags: IntArray, reach: int) -> ComplexArray
         for t, lag in zip(training, lags, strict=True)
     ]
     return sliding_window_view(np.array(padded, np.complex128), length, axis=1)[:, ::-1]
+
+
+def _noise_shares(gram: ComplexArray, inverse: ComplexArray, taps: int) -> FloatArray:
+    """The energy that unit noise leaves in each transmitter's part of the fit."""
+    spread = inverse @ gram @ inverse
+    blocks = [slice(first, first + taps) for first in range(0, len(gram) - 1, taps)]
+    return np.array([np.vdot(spread[block, block], gram[block, block]).real for block in blocks])
 
 
 def _offset_step(

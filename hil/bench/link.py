@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from hil.bench.calibration import Calibration, to_db
+from hil.bench.fit import MIN_TRAINING_SAMPLES
 from hil.bench.meter import MAX_FRAMES, Reading, capture_length, measure
 from hil.bench.playback import create_playback
 from hil.bench.rig import Rig
@@ -40,6 +41,9 @@ class Link:
         self._rig, self._layout = rig, frame.waveform
         groups = rig.groups(self._layout.transmitters)
         self._one_clock = len(groups) == 1
+        # Where nothing needs aligning, a frame too brief to measure rests on the calibration.
+        needed = MIN_TRAINING_SAMPLES * max(4, self._layout.transmitters)
+        self._blind = self._one_clock and self._layout.training_samples < needed
         self._fades = rig.air is not None and rig.config.simulation.channel == "rayleigh"
         self.steering = Steering(rig.config, frame, calibration, groups, rig.level_limits_dbm())
         self.playback = create_playback(rig, frame)
@@ -51,7 +55,8 @@ class Link:
 
     def align(self, targets: Targets) -> list[str]:
         """Measure and correct at the reference SNR until on target. Returns what is still wrong."""
-        for attempt in range(_MAX_ALIGNMENTS):
+        flags: list[str] = []
+        for attempt in range(0 if self._blind else _MAX_ALIGNMENTS):
             pilot = self._pilot(targets)
             flags = pilot.faults + pilot.verdict.flags
             corrected = self._correct(pilot, _FINE_DEADBAND if attempt < 3 else DEADBAND)
@@ -66,12 +71,12 @@ class Link:
         settings = self._rig.settings()
         flags = list(take.faults)
         verified_by: Literal["capture", "pilot", "design"] = "capture"
-        if self._fades or not take.verdict.conclusive:
-            if not self._fades and self.steering.level_is_wrong(take.reading, take.command):
-                flags.append("level")
+        if not self._fades and self.steering.level_is_wrong(take.reading, take.command):
+            flags.append("level")
+        if self._fades or self._blind or not take.verdict.conclusive:
             self._since_pilot += 1
             rely = self._one_clock and not flags and self._since_pilot < _CAPTURES_PER_PILOT
-            verified_by = "design" if rely else "pilot"
+            verified_by = "design" if rely or self._blind else "pilot"
         if verified_by == "pilot":
             witness = self._pilot(targets)
         if verified_by != "design":

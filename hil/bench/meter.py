@@ -22,6 +22,7 @@ _MIN_LEAD_SAMPLES = 2 * REACH
 # Correlation peaks, against the mean over all delays. Noise alone reaches about 10.
 _CLEAR_PEAK = 16.0
 _SEARCH_PEAK = 30.0
+_MAX_UNEXPLAINED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +106,14 @@ def measure(
         return Reading(whole, power, power_sigma, heard, False, delays, *[unknown] * 5)
 
     fit = fit_training(samples, frame_format.training, start + offsets, lags, cycles)
-    blank = np.where(fit.heard, 1.0, np.nan)
+    # A fit that has locked onto a sidelobe explains only a little of the signal.
+    heard = fit.heard & (fit.residual_power < 2 * noise_power + _MAX_UNEXPLAINED * power)
+    blank = np.where(heard, 1.0, np.nan)
     return Reading(
         frames=whole,
         signal_power=power,
         signal_power_sigma=power_sigma,
-        heard=fit.heard,
+        heard=heard,
         in_place=True,
         delay_samples=fit.delay_samples * blank * blank[0],
         cfo_hz=fit.cfo_cycles * layout.sample_rate_hz * blank,
@@ -140,7 +143,7 @@ def _fold(
     references = scipy.fft.fft((training * turns).astype(np.complex64), size).conj()
     peaks = [np.mean(np.abs(scipy.fft.ifft(spectra * r)[:, :period]) ** 2, 0) for r in references]
 
-    power = np.mean(np.abs(rows[:, :period]) ** 2, axis=0, dtype=np.float64)
+    power = (np.abs(rows[:, :period]) ** 2).mean(axis=0).astype(np.float64)
     gap = max(1, layout.training_start // 2)
     energy = np.cumsum(np.concatenate([[0], power[-gap:], power]))
     before = (energy[gap:-1] - energy[:period]) / gap

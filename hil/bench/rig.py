@@ -88,9 +88,9 @@ class Rig:
         for name in sorted(self.instruments, key=lambda name: name not in self.transmitters):
             self.instruments[name].close()
 
-    def silence(self) -> list[InstrumentError]:
+    def silence(self, *, everything: bool = False) -> list[InstrumentError]:
         """Mute every transmitter at once, so that a dead one delays none. Returns the failures."""
-        transmitters = list(self.transmitters.values())
+        transmitters = list((self.instruments if everything else self.transmitters).values())
         if self.air or len(transmitters) == 1:
             outcomes = [_try_mute(transmitter) for transmitter in transmitters]
         else:

@@ -47,6 +47,7 @@ class Bench:
         self._targets = Targets()
         self._seed: int | None = None
         self._connected = self._transmitting = False
+        self._repeatable = False  # the calibration was made at the simulated time zero
         self._fresh = False  # the calibration has not been used yet, so repeating it cannot help
 
     @property
@@ -67,6 +68,8 @@ class Bench:
         if self.rig.air:
             self._stop()
             self._seed = seed
+            if not self._repeatable:
+                self.calibration = None
 
     def set_up(self, frame: Frame, targets: Targets) -> None:
         """Transmit `frame` on `targets`, calibrating first if need be. Undoes `mute`."""
@@ -190,7 +193,8 @@ class Bench:
         if known and (known.sample_rate_hz, len(known.cfo_hz)) == (sample_rate_hz, n_tx):
             return known
         self._note("calibrating")
-        if self.rig.air and self._seed is not None:
+        self._repeatable = self._seed is not None
+        if self.rig.air and self._repeatable:
             self.rig.air.restart(None)
         with without_fading(self.rig):
             self.calibration = calibrate(self.rig, sample_rate_hz, n_tx)
@@ -229,17 +233,11 @@ def open_bench(
 
 def mute_bench(config: BenchConfig) -> dict[str, InstrumentError | None]:
     """Mute every instrument that can be reached, whoever holds the lock. Maps names to failures."""
-    outcomes: dict[str, InstrumentError | None] = {}
+    rig = Rig(config)
     with uninterrupted():
-        for name, instrument in Rig(config).instruments.items():
-            try:
-                instrument.open()
-                outcomes[name] = None
-            except InstrumentError as error:
-                outcomes[name] = error
-            finally:
-                instrument.close()
-    return outcomes
+        failures = {error.instrument: error for error in rig.silence(everything=True)}
+        rig.close()
+    return {name: failures.get(name) for name in rig.instruments}
 
 
 def _same(frame: Frame, other: Frame) -> bool:

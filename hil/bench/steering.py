@@ -15,6 +15,7 @@ from waveforms.arrays import FloatArray
 from waveforms.frames import Frame
 
 DEFAULT_CFO_TOLERANCE = 0.003  # of a subcarrier spacing, or of the symbol rate
+MIN_CFO_TOLERANCE_HZ = 5.0  # a synthesiser's step can be this coarse
 # An offset that all transmitters share is harmless to a receiver, and drifts most.
 COMMON_CFO_FACTOR = 5.0
 # A capture is kept if its error and this many standard errors fit inside the tolerance.
@@ -98,7 +99,9 @@ class Steering:
         self._average = np.zeros((n_tx, n_tx))
         for members in groups.values():
             self._average[np.ix_(members, members)] = 1 / len(members)
-        self.cfo_tolerance_hz = tolerance.cfo_hz or DEFAULT_CFO_TOLERANCE * layout.spacing_hz
+        self.cfo_tolerance_hz = tolerance.cfo_hz or max(
+            DEFAULT_CFO_TOLERANCE * layout.spacing_hz, MIN_CFO_TOLERANCE_HZ
+        )
         self.delay_tolerance = tolerance.delay_samples or (1.0 if layout.is_ofdm else 0.25)
         self.noise_dbfs = calibration.noise_dbfs
         self.own_cfo_hz = calibration.cfo_hz[:n_tx].copy()

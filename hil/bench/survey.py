@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hil.bench.checks import check_setup
 from hil.bench.config import BenchConfig
 from hil.bench.session import open_bench
 from hil.bench.shot import to_json_values
@@ -19,6 +20,7 @@ def survey(
     config: BenchConfig, frame: Frame, on_note: Callable[[str], None] | None = None
 ) -> dict[str, Any]:
     """What `hil calibrate` shows, as JSON values."""
+    check_setup(config, frame, Targets())
     with open_bench(config, on_note) as bench:
         bench.set_up(frame, Targets())
         shot = bench.capture()

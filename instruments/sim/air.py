@@ -187,12 +187,13 @@ class Air:
             return [
                 stream
                 for port, stream in self._live_streams().items()
-                if stream.paced and not (stream.writer_waiting and stream.is_full(port.position))
+                if stream.grace_s and not (stream.writer_waiting and stream.is_full(port.position))
             ]
 
-        if not self.changed.wait_for(lambda: not busy(), self.patience_s):
+        grace_s = max([0.0, *(stream.grace_s for stream in busy())])
+        if not self.changed.wait_for(lambda: not busy(), grace_s):
             for stream in busy():
-                stream.paced = False
+                stream.grace_s = 0.0
 
     def _step(self, seconds: float) -> float:
         """Move the clock by at most `seconds`. Returns how far it moved."""

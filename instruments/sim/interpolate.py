@@ -1,9 +1,9 @@
 """Read a signal between its samples, at another clock's instants."""
 
-import numba
 import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.jit import kernel
 
 INTERPOLATOR_REACH = 16  # samples used on each side
 _PHASES = 2048
@@ -31,7 +31,7 @@ def resample(samples: ComplexArray, first: float, step: float, n_samples: int) -
     return resampled
 
 
-@numba.njit(cache=True, fastmath=True, nogil=True)
+@kernel
 def _filter(
     real: FloatArray,
     imag: FloatArray,

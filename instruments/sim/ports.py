@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # A writer kept waiting this long in real time moves the clock itself, as the host must be idle.
 IDLE_S = 1.0
+_FIRST_GRACE_S = 0.3
 _MAX_TRIGGER_SKEW_S = 3e-6
 
 
@@ -98,6 +99,11 @@ class TxPort(Port):
             discarded = stream.is_full(self.position)
             if not discarded:
                 stream.append(block, self.position)
+                if (
+                    stream.is_full(self.position)
+                    and stream.end <= stream.queue_blocks * block.shape[1]
+                ):
+                    stream.grace_s = _FIRST_GRACE_S
             self._air.changed.notify_all()
         if discarded:
             time.sleep(0.001)  # keeps the writer from spinning
@@ -109,7 +115,8 @@ class TxPort(Port):
 
     def _wait_for_room(self, stream: Stream, block_samples: int) -> None:
         if not stream.writer_waiting:
-            stream.writer_waiting = stream.paced = True
+            # It has a thread of its own, then, and can be counted on.
+            stream.writer_waiting, stream.grace_s = True, self._air.patience_s
             self._air.changed.notify_all()
         before_s = self._air.now_s
         if not self._air.changed.wait(IDLE_S) and self._air.now_s == before_s:

@@ -11,6 +11,7 @@ from instruments.sim.interpolate import INTERPOLATOR_REACH, resample
 from instruments.sim.ports import RxPort, TxPort
 from instruments.sim.sources import Loop
 from waveforms.arrays import ComplexArray
+from waveforms.phasors import phasor
 
 if TYPE_CHECKING:
     from instruments.sim.air import Air
@@ -61,7 +62,7 @@ class Renderer:
         self._air, self._rng = air, rng
         self._fading_seed = int(rng.integers(1 << 62))
         self._paths: dict[tuple[str, int], Path] = {}
-        self._phase_rad: dict[str, float] = {}
+        self._phase_cycles: dict[str, float] = {}
 
     def render(self, receiver: RxPort, n_samples: int, seconds: float) -> NDArray[np.int16]:
         """The next `n_samples`, which take `seconds` of true time, as (n, 2) counts."""
@@ -130,16 +131,13 @@ class Renderer:
     def _carrier(self, port: TxPort, cfo_hz: float, rate_hz: float, n_samples: int) -> ComplexArray:
         """The offset between two oscillators, with their phase noise as a random walk."""
         simulation = self._air.simulation
-        steps = np.full(n_samples, 2 * np.pi * cfo_hz / rate_hz)
+        steps = np.full(n_samples, cfo_hz / rate_hz)
         if simulation.linewidth_hz and not simulation.ideal:
-            spread = math.sqrt(2 * np.pi * simulation.linewidth_hz / rate_hz)
+            spread = math.sqrt(simulation.linewidth_hz / (2 * np.pi * rate_hz))
             steps += spread * self._rng.standard_normal(n_samples, dtype=np.float32)
-        phase = self._phase_rad.get(port.name, 0.0) + np.cumsum(steps)
-        self._phase_rad[port.name] = phase[-1] % (2 * np.pi)
-        wrapped = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))).astype(np.float32)
-        carrier = np.empty(n_samples, dtype=np.complex64)
-        carrier.real, carrier.imag = np.cos(wrapped), np.sin(wrapped)
-        return carrier
+        cycles = self._phase_cycles.get(port.name, 0.0) + np.cumsum(steps)
+        self._phase_cycles[port.name] = cycles[-1] % 1
+        return phasor(cycles)
 
     def _digitise(self, field: ComplexArray, receiver: RxPort) -> NDArray[np.int16]:
         simulation, full_scale = self._air.simulation, receiver.FULL_SCALE

@@ -28,8 +28,8 @@ class Stream:
         self.channels = 0
         self.end = 0  # the position just past the last sample supplied
         self.writer_waiting = False
-        # A writer that has had to wait has its own thread, and can be counted on to come back.
-        self.paced = False
+        # The real time that the clock allows the writer to fill the queue and come back for more.
+        self.grace_s = 0.0
         self.starved = False
         self._blocks: deque[tuple[int, ComplexArray]] = deque()
 

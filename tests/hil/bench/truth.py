@@ -1,11 +1,15 @@
 """What the air really did to a capture, worked out slowly and without the bench's own meter."""
 
 from collections import deque
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.signal
 
 from hil.bench.config import BenchConfig
+from hil.bench.emulate import emulate
+from hil.bench.session import open_bench
+from hil.bench.targets import Targets
 from waveforms.frames import build_frame
 from waveforms.layout import Waveform
 
@@ -52,6 +56,39 @@ def true_values(air, config, frame, shot):
         cfo_hz.append(np.mean(truth.cfo_hz[output[0]]) + ends[0][1] * layout.sample_rate_hz)
     arrivals = np.array(arrivals).T
     return np.array(cfo_hz), arrivals - arrivals[:, :1]
+
+
+@dataclass
+class Errors:
+    """For each accepted capture, the worst transmitter's true error against the first."""
+
+    cfo_subcarriers: list = field(default_factory=list)
+    delay_samples: list = field(default_factory=list)
+    retakes: int = 0
+
+
+def true_errors(config, seconds, scheme="sfbc-ofdm", snr_db=20):
+    """Run an emulated bench for some virtual time, with pauses and new targets now and then."""
+    n_tx, rng = len(config.outputs), np.random.default_rng(config.simulation.seed)
+    frame, errors = make_frame(scheme, transmitters=n_tx), Errors()
+    spacing_hz = frame.waveform.sample_rate_hz / 64
+    with emulate(config) as lab, open_bench(lab.config) as bench:
+        record(lab.air)
+        stop_s = None
+        while stop_s is None or lab.air.now_s < stop_s:
+            if len(errors.delay_samples) % 10 == 0:
+                cfo_hz = rng.uniform(-0.5, 0.5, n_tx) * spacing_hz
+                delays = rng.uniform(0, 4, n_tx)
+                bench.set_up(frame, Targets(cfo_hz, delay_samples=delays, snr_db=snr_db))
+                stop_s = stop_s or lab.air.now_s + seconds
+            shot = bench.capture()
+            true_cfo_hz, true_delays = true_values(lab.air, config, frame, shot)
+            wrong_hz = true_cfo_hz - cfo_hz
+            errors.cfo_subcarriers.append(np.abs(wrong_hz - wrong_hz[0]).max() / spacing_hz)
+            errors.delay_samples.append(np.abs(true_delays - shot.target.relative_delays).max())
+            errors.retakes += shot.retakes
+            lab.air.advance(rng.uniform(0, 0.6))
+    return errors
 
 
 def _arrival(direct, training):
