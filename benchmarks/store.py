@@ -26,7 +26,7 @@ _SETTINGS = {"carrier_hz": 915e6, "sample_rate_hz": 1e6, "gain_db": -20.25, "ban
 _OFFSETS = {"cfo_hz": [0.123, 2998.7], "gain_db": [0.0, -0.1], "delay_samples": [0.0, 0.31]}
 METADATA = {
     **dict.fromkeys(["target", "commanded", "measured"], _OFFSETS),
-    "settings": dict.fromkeys(["tx1", "tx2", "rx"], {"requested": _SETTINGS, "read": _SETTINGS}),
+    "settings": {name: {"requested": _SETTINGS, "read": _SETTINGS} for name in ("a", "b", "rx")},
 }
 
 
@@ -69,12 +69,13 @@ def seconds(work: Callable[..., None], *arguments: object) -> float:
 
 def compare_recording(scratch: Path, count: int = 2500, rounds: int = 5) -> None:
     times = []
-    for number in range(rounds):
-        plain, run = scratch / f"plain-{number}", scratch / f"run-{number}"
-        steps = ((write_plainly, plain), (record, run), (read_back, run))
-        times.append([seconds(work, folder, count) for work, folder in steps])
-        shutil.rmtree(plain)
-        shutil.rmtree(run)
+    folder = scratch / "rate"
+    for _ in range(rounds):
+        # Each writer starts just after a removal, so that both find the page cache alike.
+        plain_s = seconds(write_plainly, folder, count)
+        shutil.rmtree(folder)
+        times.append([plain_s, seconds(record, folder, count), seconds(read_back, folder, count)])
+        shutil.rmtree(folder)
     plain_rate, store_rate, read_rate = count * CAPTURE_SAMPLES / 1e6 / np.median(times, axis=0)
     ratio = statistics.median(plain_s / store_s for plain_s, store_s, _ in times)
     print(f"plain writes and fsync   {plain_rate:6.0f} MS/s")

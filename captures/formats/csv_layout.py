@@ -93,7 +93,7 @@ def open_table(path: Path) -> Table:
         width_below = filled_width(rows[first][1]) if number == first else None
         if not _is_title(cells, width_below=width_below):
             raise InputError(
-                f"line {line} holds fewer numbers than line {rows[first][0]} "
+                f"line {line} lacks a plain number where line {rows[first][0]} has one "
                 f"(got {separator.join(cells)[:60]!r})"
             )
     sample = [row for row in rows[first:] if not _is_comment(row[1])]
@@ -136,7 +136,7 @@ def _plausibility(rows: Iterable[Row]) -> int:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not _MISSING.fullmatch(cells[0])
+    return cells[0].startswith(("#", "```")) and not _MISSING.fullmatch(cells[0])
 
 
 def _is_title(cells: list[str], *, width_below: int | None) -> bool:

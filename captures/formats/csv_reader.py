@@ -105,6 +105,15 @@ def _named_pairs(names: list[str]) -> list[tuple[int, int]]:
     return list(zip(i_columns, q_columns, strict=True))
 
 
+def _label_columns(table: Table) -> list[int]:
+    """The columns in which an export of ours gives each sample's capture and rate."""
+    for row in table.titles:
+        names = [re.sub(r"\W+", "_", name.lower()).strip("_") for name in row[: table.width]]
+        if all(name in names for name in EXPORT_COLUMNS[2:]):
+            return [names.index(name) for name in EXPORT_COLUMNS[2:]]
+    return []
+
+
 def _counts_up(rows: list[list[str]]) -> bool:
     """Whether the first column looks like time or an index."""
     values = [_to_float(row[0]) for row in rows if is_real(row[0])]
@@ -120,8 +129,7 @@ class _Scan:
 
     def __init__(self, table: Table, columns: tuple[int, ...]) -> None:
         self._table, self._columns = table, columns
-        names = [[name.lower() for name in row[: filled_width(row)]] for row in table.titles]
-        self._is_export = EXPORT_COLUMNS in names and table.width == len(EXPORT_COLUMNS)
+        self._label_columns = _label_columns(table)
         self._label: list[str] = []
         self._first_with: dict[str, tuple[int, str]] = {}
         self.captures: list[dict[str, Any]] = []
@@ -143,8 +151,8 @@ class _Scan:
             if ended_at:
                 raise InputError(f"line {ended_at} lacks a sample, though more follow")
             values.append(self._sample(line, chosen))
-            if self._is_export:
-                self._count_capture(line, cells[2:4])
+            if self._label_columns:
+                self._count_capture(line, [cells[column] for column in self._label_columns])
             if len(values) == _BLOCK_ROWS:
                 yield self._pack(values)
                 values = []

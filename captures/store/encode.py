@@ -145,7 +145,10 @@ class _Guard(io.RawIOBase):
 def _hdf5(file: BinaryIO) -> Iterator[tuple[h5py.File, _Guard]]:
     guard = _Guard(file)
     try:
-        with h5py.File(guard, "w", userblock_size=SEAL_BYTES, libver=("earliest", "v108")) as part:
+        # HDF5 1.8 is what older MATLAB reads. A small chunk cache stays in the processor's.
+        with h5py.File(
+            guard, "w", userblock_size=SEAL_BYTES, libver=("earliest", "v108"), rdcc_nbytes=1 << 20
+        ) as part:
             yield part, guard
     finally:
         guard.raise_if_failed()

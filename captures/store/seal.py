@@ -4,6 +4,7 @@ libhdf5 can crash or hang on damaged metadata, and fletcher32 covers samples onl
 but the samples) has a checksum of its own, so that listing a run does not read its samples.
 """
 
+import io
 import re
 import zlib
 from pathlib import Path
@@ -79,6 +80,8 @@ def _closed(text: bytes) -> bytes:
 
 
 def _crc(file: BinaryIO, start: int, stop: int) -> int:
+    if isinstance(file, io.BytesIO):  # Without a copy, this takes less than half the time.
+        return zlib.crc32(file.getbuffer()[start:stop])
     file.seek(start)
     crc = 0
     while start < stop and (block := file.read(min(_READ_BYTES, stop - start))):

@@ -20,6 +20,8 @@ from waveforms.errors import InputError
 PART_BYTES = 16 << 20
 PART_SECONDS = 2.0
 PART_CAPTURES = 2000
+# One large write makes Linux find huge pages for its cache, which is slow in a virtual machine.
+_WRITE_BYTES = 1 << 18
 
 
 class RunWriter:
@@ -215,4 +217,5 @@ def _claim(folder: Path, stack: ExitStack, *, resume: bool) -> None:
 def _save_image(path: Path, image: io.BytesIO, head_end: int) -> None:
     write_seal(image, head_end)
     with atomic_file(path) as file, image.getbuffer() as content:
-        file.write(content)
+        for start in range(0, len(content), _WRITE_BYTES):
+            file.write(content[start : start + _WRITE_BYTES])
