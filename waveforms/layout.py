@@ -172,6 +172,11 @@ class Layout(Settings):
         return self.n_symbols * self.constellation.bits_per_symbol
 
     @property
+    def bit_rate_bps(self) -> float:
+        """Over the whole period, silence and training included."""
+        return self.n_bits * self.sample_rate_hz / self.period_samples
+
+    @property
     def rms(self) -> float:
         """Each transmitter's level while it sends, against a full scale of 1."""
         return float(10 ** (-self.headroom_db / 20))

@@ -6,6 +6,7 @@ import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.frames import Frame
+from waveforms.units import format_hz
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,7 @@ class FrameMetrics:
     period_samples: int
     period_s: float
     bits_per_frame: int
-    bit_rate_bps: float  # over the whole period, silence and training included
+    bit_rate_bps: float
     code_rate: float
     occupied_bandwidth_hz: float  # holds 99 % of the power
     papr_db: float  # of the worst transmitter, against its mean while it sends
@@ -21,16 +22,29 @@ class FrameMetrics:
     delay_spread_samples: int
     long_cp_delay_spread_samples: int | None
 
+    def describe(self) -> dict[str, str]:
+        """The same in words, by heading."""
+        spread = f"{self.delay_spread_samples} samples"
+        if self.long_cp_delay_spread_samples not in (None, self.delay_spread_samples):
+            spread += f"; {self.long_cp_delay_spread_samples} with every offset cancelled"
+        return {
+            "period": f"{self.period_samples} samples, {1e3 * self.period_s:.4g} ms",
+            "rate": f"{format_hz(float(f'{self.bit_rate_bps:.4g}'), 'bit/s')}, "
+            f"{self.bits_per_frame} bits a frame, code rate {self.code_rate:g}",
+            "occupied bandwidth": format_hz(float(f"{self.occupied_bandwidth_hz:.3g}")),
+            "PAPR": f"{self.papr_db:.1f} dB, peak at {self.peak_dbfs:.1f} dBFS",
+            "delay spread": spread if self.delay_spread_samples else "no prefix: needs equalising",
+        }
+
 
 def measure_frame(frame: Frame) -> FrameMetrics:
     waveform = frame.waveform
-    period_s = waveform.period_samples / waveform.sample_rate_hz
     power = np.abs(frame.samples[:, waveform.training_start :]) ** 2
     return FrameMetrics(
         period_samples=waveform.period_samples,
-        period_s=period_s,
+        period_s=waveform.period_samples / waveform.sample_rate_hz,
         bits_per_frame=waveform.n_bits,
-        bit_rate_bps=waveform.n_bits / period_s,
+        bit_rate_bps=waveform.bit_rate_bps,
         code_rate=waveform.code.rate,
         occupied_bandwidth_hz=occupied_fraction(frame.samples) * waveform.sample_rate_hz,
         papr_db=float(10 * np.log10(np.max(power.max(axis=1) / power.mean(axis=1)))),

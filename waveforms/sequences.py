@@ -3,6 +3,7 @@
 import hashlib
 
 import numpy as np
+from numpy.typing import NDArray
 
 from waveforms.arrays import ComplexArray, IntArray
 from waveforms.constellations import CONSTELLATIONS
@@ -10,7 +11,7 @@ from waveforms.layout import Layout
 from waveforms.pulses import shape
 
 
-def _random_bytes(name: str, n_bytes: int) -> IntArray:
+def _random_bytes(name: str, n_bytes: int) -> NDArray[np.uint8]:
     return np.frombuffer(hashlib.shake_128(name.encode()).digest(n_bytes), np.uint8)
 
 
@@ -26,6 +27,7 @@ def training(layout: Layout) -> ComplexArray:
     """
     n_draws = layout.training_samples if layout.is_ofdm else layout.training_symbols
     draws = np.stack([_random_bytes(f"training {i}", n_draws) for i in range(layout.transmitters)])
+    samples: ComplexArray
     if layout.is_ofdm:
         nearest = np.round(np.fft.fftfreq(n_draws) * layout.fft_size) % layout.fft_size
         in_band = np.isin(nearest, layout.subcarriers % layout.fft_size)

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -12,6 +14,13 @@ stdout = Console(markup=False, highlight=False, emoji=False)
 stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document on stdout.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Local processes. Default: every core, if the work is large."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+]
 
 
 def print_json(document: Any) -> None:
@@ -21,6 +30,20 @@ def print_json(document: Any) -> None:
 
 def warn(message: str) -> None:
     stderr.print(f"warning: {message}", style="yellow", soft_wrap=True)
+
+
+@contextmanager
+def counting(verb: str, unit: str) -> Iterator[Callable[[int], None]]:
+    """On a terminal, show a running total of what the yielded function is told."""
+    total = 0
+    with stderr.status(verb) as status:
+
+        def advance(amount: int) -> None:
+            nonlocal total
+            total += amount
+            status.update(f"{verb}: {total:,} {unit}")
+
+        yield advance
 
 
 def _finite(value: Any) -> Any:

@@ -1,12 +1,14 @@
 """Assemble the commands and turn failures into one line and an exit status."""
 
 import importlib
+import logging
 import pkgutil
 import sys
 
 import typer
 
 from hil.cli import commands
+from hil.cli.console import stderr
 
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
 
@@ -20,8 +22,16 @@ for _module in pkgutil.iter_modules(commands.__path__):
     app.add_typer(importlib.import_module(f"{commands.__name__}.{_module.name}").app)
 
 
+class _Notice(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        stderr.print(record.getMessage(), style="dim")
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the `hil` command. Always ends by raising `SystemExit`."""
+    compilation = logging.getLogger("hil.jit")
+    compilation.setLevel(logging.INFO)
+    compilation.handlers = [_Notice()]
     try:
         app(arguments, prog_name="hil")
     except Exception as error:

@@ -1,5 +1,6 @@
 """Lock on to a train of frames: search once, then follow it from period to period."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,6 +36,19 @@ class Acquisition:
 
     def __getitem__(self, frames: slice | IntArray | BoolArray) -> "Acquisition":
         return Acquisition(**{name: value[frames] for name, value in vars(self).items()})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Acquisition"]) -> "Acquisition":
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in vars(parts[0])
+            if name != "estimate"
+        }
+        return cls(estimate=Estimate.concatenate([part.estimate for part in parts]), **arrays)
+
+    @property
+    def strongest_arrival_samples(self) -> FloatArray:
+        return self.arrival_samples[np.arange(len(self)), self.gain_db.argmax(axis=1)]
 
     @property
     def snr_db(self) -> FloatArray:

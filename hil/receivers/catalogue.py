@@ -21,12 +21,13 @@ MAX_PIC_STAGES = 32
 MAX_ML_BITS = 16
 # A block's exact model is a dense matrix with two rows a symbol.
 MAX_EXACT_SYMBOLS = 2048
+_NEAR_WHOLE, _NEAR_OPPOSED = 0.15, 0.05
 _WORRYING_NOISE_GAIN = 4
 
 
 @dataclass(frozen=True)
 class Receiver:
-    """`decode` gives soft symbols, (n_frames, n_symbols). `needs` says what a layout lacks, if so."""
+    """`decode` gives soft symbols, (n_frames, n_symbols). `needs` says what a layout lacks."""
 
     name: str
     decode: Callable[[Frames], ComplexArray]
@@ -108,29 +109,47 @@ def look_up(name: str) -> Receiver:
 def warnings_for(
     names: Sequence[str], layout: Layout, cfo_hz: Sequence[float], delay_samples: Sequence[float]
 ) -> list[str]:
-    """Why these receivers will do badly at these offsets and delays, planned or measured."""
+    """Why these receivers would do badly at these offsets and delays."""
     warnings = []
-    has_long_cp = any(receiver.name == "long-cp" for receiver in choose_receivers(names, layout))
-    spread = float(np.ptp(delay_samples)) if len(delay_samples) else 0.0
-    spare = layout.long_cp_delay_spread_samples
-    if layout.is_ofdm and spread > layout.cp + 0.5:
+    if layout.is_ofdm and (spread := _spread(delay_samples)) > layout.cp:
         warnings.append(
             f"delay beyond the prefix: the transmitters are {spread:.1f} samples apart "
             f"and cp is {layout.cp}"
         )
-    elif has_long_cp and spare is not None and spread > spare + 0.5:
+    for receiver in choose_receivers(names, layout):
+        warnings += receiver_warnings(receiver.name, layout, cfo_hz, delay_samples)
+    return warnings
+
+
+def receiver_warnings(
+    name: str, layout: Layout, cfo_hz: Sequence[float], delay_samples: Sequence[float]
+) -> list[str]:
+    """The blind spots of one receiver, at offsets and delays that are planned or measured."""
+    warnings = []
+    spread, spare = _spread(delay_samples), layout.long_cp_delay_spread_samples
+    if name == "long-cp" and spare is not None and spare < spread <= layout.cp:
         warnings.append(
             f"delay beyond the prefix that long-cp has to spare: the transmitters are "
             f"{spread:.1f} samples apart and it has {spare}"
         )
-    if has_long_cp and len(cfo_hz) > 1:
-        gaps = [abs(a - b) / layout.spacing_hz for a, b in combinations(cfo_hz, 2)]
-        near_whole = [gap for gap in gaps if gap > 0.5 and abs(gap - round(gap)) < 0.2]
+    gaps = [abs(a - b) / layout.spacing_hz for a, b in combinations(cfo_hz, 2)]
+    near_whole = [gap for gap in gaps if gap > 0.5 and abs(gap - round(gap)) < _NEAR_WHOLE]
+    if near_whole and layout.is_ofdm and name in ("long-cp", "zf"):
         gain = noise_gain(layout, np.array(cfo_hz) / layout.sample_rate_hz)
-        if near_whole:
-            effect = f"its noise gain is {gain:.0f}" if gain > _WORRYING_NOISE_GAIN else "it fails"
+        is_noisy = name == "long-cp" and gain > _WORRYING_NOISE_GAIN
+        warnings.append(
+            f"offsets about an integer apart ({near_whole[0]:.2f} subcarriers): {name} "
+            + (f"multiplies the noise by {gain:.0f}" if is_noisy else "cannot separate them")
+        )
+    if layout.scheme == "stbc-ofdm" and len(cfo_hz) == 2 and name not in ("joint", "ml"):
+        turn = abs(cfo_hz[0] - cfo_hz[1]) * layout.symbol_samples / layout.sample_rate_hz % 1
+        if abs(turn - 0.5) < _NEAR_OPPOSED:
             warnings.append(
-                f"offsets almost an integer apart ({near_whole[0]:.2f} subcarriers): "
-                f"long-cp cannot tell them apart, and {effect}"
+                "the offsets turn the code's two slots half a cycle against each other: "
+                "with links of similar strength, only joint still separates the symbols"
             )
     return warnings
+
+
+def _spread(delay_samples: Sequence[float]) -> float:
+    return float(np.ptp(delay_samples)) if len(delay_samples) else 0.0

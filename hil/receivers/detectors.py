@@ -38,10 +38,7 @@ def hl(stretch: Stretch) -> ComplexArray:
 
 
 def long_cp(stretch: Stretch) -> ComplexArray:
-    """Cancel the offsets with the prefix's repeats (Li, Ng and Han), then solve each code word.
-
-    The slots of a word have turned by different phases, so plain combining would not do.
-    """
+    """Cancel the offsets with the prefix's repeats (Li, Ng and Han), then solve each code word."""
     assert isinstance(stretch, OfdmStretch)
     weights, through = stretch.links.long_prefix
     cells = stretch.demodulate(stretch.weigh(weights[:, None]))

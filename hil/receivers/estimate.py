@@ -93,7 +93,7 @@ class Estimate:
 
     def extent(self) -> tuple[IntArray, IntArray]:
         """The earliest and latest lag in use in each frame."""
-        used = self.taps.any(axis=1)
+        used = np.count_nonzero(self.taps, axis=1) > 0
         return self.lags[used.argmax(axis=1)], self.lags[-1 - used[:, ::-1].argmax(axis=1)]
 
     def _arrays(self) -> dict[str, Any]:

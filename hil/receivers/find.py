@@ -30,7 +30,7 @@ class FoundFrame:
     start: int  # the sample that lines up with the references' first, on the strongest path
     arrival_samples: list[float]  # the same for each reference, between the samples
     cfo_hz: list[float]
-    cfo_bound_hz: list[float]  # the Cramer-Rao bound, as a standard deviation
+    cfo_bound_hz: list[float | None]  # the Cramer-Rao bound, as a standard deviation
     gain_db: list[float]
     present: list[bool]
     snr_db: float  # of the fit: distortion counts as noise
@@ -71,13 +71,14 @@ class Finder:
             _MAX_DELAY_SAMPLES if max_delay_samples is None else max(max_delay_samples, 2),
             _ECHO_REACH_SAMPLES,
         )
+        self.n_samples = search.references.n_samples
         self._scanner = Scanner(search, false_alarms_per_sample)
 
     def find(
         self, read: Callable[[int, int], ComplexArray], n_samples: int
     ) -> Iterator[FoundFrame]:
         """`read(start, stop)` gives samples of a recording that is `n_samples` long."""
-        margin = 2 * self._scanner.search.references.n_samples
+        margin = 2 * self.n_samples
         for first in range(0, n_samples, _BLOCK_SAMPLES):
             begin, end = max(first - margin, 0), min(first + _BLOCK_SAMPLES + margin, n_samples)
             found = self._find_in(np.asarray(read(begin, end), np.complex64))
@@ -119,12 +120,14 @@ class Finder:
         arrivals = start - self._silence + search.references.strongest_paths(estimate)[0][0]
         power, strongest = estimate.power[0], estimate.power[0].argmax()
         present = search.present(estimate)[0] | (power == power[strongest])
-        bound_cycles = np.where(present, np.sqrt(estimate.cfo_variance[0]), np.nan)
+        bounds_hz = np.sqrt(estimate.cfo_variance[0]) * self._sample_rate_hz
         return FoundFrame(
             start=round(arrivals[strongest]),
             arrival_samples=arrivals.tolist(),
             cfo_hz=(estimate.cfo_cycles[0] * self._sample_rate_hz).tolist(),
-            cfo_bound_hz=(bound_cycles * self._sample_rate_hz).tolist(),
+            cfo_bound_hz=[
+                float(hz) if seen else None for hz, seen in zip(bounds_hz, present, strict=True)
+            ],
             gain_db=(10 * np.log10(power / search.references.power + 1e-30)).tolist(),
             present=present.tolist(),
             snr_db=float(10 * np.log10(power.sum() / estimate.noise_power[0])),

@@ -7,7 +7,7 @@ import numpy as np
 from hil.receivers.estimate import Estimate, Impairments
 from hil.receivers.references import References
 from hil.receivers.taps import DC, RESOLUTION, choose_taps, solve_taps
-from hil.receivers.vectors import add_scaled, fill_rotor, inner, invert_in_place, multiply
+from hil.receivers.vectors import add_scaled, energy, fill_rotor, inner, invert_in_place, multiply
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import kernel
 
@@ -76,7 +76,7 @@ def fit(
             signals[f],
             residual[f],
         )
-    energy = links[..., _ENERGY]
+    energies = links[..., _ENERGY]
     estimate = Estimate(
         taps=taps,
         first_lag=references.lags.start,
@@ -85,9 +85,9 @@ def fit(
         centre=(begin + end - 1) / 2,
         dc=dc,
         noise_power=noise_power,
-        common_cycles=np.sum(energy * links[..., _CFO], axis=1) / (energy.sum(axis=1) + 1e-300),
-        power=energy / (end - begin)[:, None],
-        link_snr=energy / noise_power[:, None],
+        common_cycles=np.sum(energies * links[..., _CFO], axis=1) / (energies.sum(axis=1) + 1e-300),
+        power=energies / (end - begin)[:, None],
+        link_snr=energies / noise_power[:, None],
         cfo_variance=links[..., _CFO_VARIANCE],
         drift_variance=links[..., _DRIFT_VARIANCE],
         impairments=impairments,
@@ -126,7 +126,7 @@ def _fit_frame(
     """Fill in the last four arguments, and return the DC and the noise power."""
     n_tx, n_samples = len(allowed), end - begin
     observed, residual = samples[begin:end], whole_residual[begin:end]
-    floor = RESOLUTION * inner(observed, observed).real / n_samples + 1e-30
+    floor = RESOLUTION * energy(observed) / n_samples + 1e-30
     rotors = np.empty((n_tx, n_samples), np.complex64)
     derivatives = np.empty((2 * n_tx, n_samples), np.complex64)
     basis = np.empty((min(_MAX_TAPS_PER_LINK * n_tx, n_samples // 3) + 1, n_samples), np.complex64)
@@ -146,14 +146,14 @@ def _fit_frame(
             _rebuild(derivatives[n_tx + tx], slopes[tx], rotors[tx], origin, tx, chosen, weights)
             _ramp(derivatives[tx], signal, np.complex64(0 if frozen[tx] else 2j * np.pi))
             _ramp(derivatives[n_tx + tx], derivatives[n_tx + tx], np.complex64(-1))
-            links[tx, _ENERGY] = inner(signal, signal).real
+            links[tx, _ENERGY] = energy(signal)
 
         n_free = max(n_samples - len(chosen) - n_tx / 2, 1)
-        before = inner(residual, residual).real / n_free + floor
+        before = energy(residual) / n_free + floor
         step, inverse = _gauss_newton(
             residual, derivatives, basis, coordinates, before / (2 * drift_variance)
         )
-        noise_power = inner(residual, residual).real / n_free + floor
+        noise_power = energy(residual) / n_free + floor
         largest_cycles = 0.0
         for tx in range(n_tx):
             links[tx, _CFO] += step[tx]

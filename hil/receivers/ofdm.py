@@ -27,7 +27,9 @@ _MISFIT_SYMBOLS = 4
 class OfdmLinks:
     """All that stays the same through a batch of frames, (n_frames, n_samples)."""
 
-    def __init__(self, layout: Layout, samples: ComplexArray, origin: int, estimate: Estimate):
+    def __init__(
+        self, layout: Layout, samples: ComplexArray, origin: int, estimate: Estimate
+    ) -> None:
         self.layout, self.samples, self.origin = layout, samples, origin
         self.estimate = estimate = estimate.trimmed()
         self.placement = place(layout.block_code, tuple(layout.subcarriers), layout.fft_size)
@@ -117,7 +119,7 @@ class OfdmStretch(Stretch):
         self.gains = _advance(first, phasor(rate * layout.block_samples), len(blocks))
 
     def weigh(self, weights: ComplexArray) -> ComplexArray:
-        """Weigh by (n_frames, n, symbol_samples) and fold: (n_frames, n_blocks, n, n_slots, fft_size)."""
+        """Weigh and fold. (n_frames, n, symbol_samples) gives (n_frames, n_blocks, n, ...)."""
         links, n_frames = self.links, len(weights)
         shape = (
             n_frames,
@@ -142,6 +144,21 @@ class OfdmStretch(Stretch):
 
     def match(self, samples: ComplexArray) -> ComplexArray:
         return self.demodulate(samples * self.links.window_rotors.conj()[:, None, :, None])
+
+    def combine(self, cells: ComplexArray) -> ComplexArray:
+        """Slots that follow in time have turned by different phases, so their word is solved."""
+        if cells.shape[2] > 1:
+            gains, overlap = self.gains, self.links.window_coupling[..., self.layout.fft_size - 1]
+        else:
+            gains, overlap = self._gains_in_bin, None
+        if self._n_slots == 1:
+            return self.placement.combine(cells, gains)
+        return self.placement.solve_words(cells, gains, self.layout.code.n_symbols, overlap)
+
+    @cached_property
+    def _gains_in_bin(self) -> ComplexArray:
+        """Only part of a subcarrier that is offset stays in its own bin."""
+        return self.gains * self.links.window_rotors.mean(axis=-1)[:, None, :, None]
 
     def system(self, *, whole: bool) -> System:
         links = self.links

@@ -38,11 +38,29 @@ class Placement:
         _combine(_rows(cells, 2), _rows(gains, 2), self.cell, self.flip, _rows(symbols, 1))
         return symbols
 
-    def solve_words(self, cells: ComplexArray, gains: ComplexArray, word_size: int) -> ComplexArray:
-        """Solve each code word by least squares, given `cells` free of all other interference."""
+    def solve_words(
+        self,
+        cells: ComplexArray,
+        gains: ComplexArray,
+        word_size: int,
+        overlap: ComplexArray | None = None,
+    ) -> ComplexArray:
+        """Solve each code word by least squares, ignoring all other words.
+
+        `cells` is (n_frames, n_blocks, 1, n_cells). If instead each transmitter has its own,
+        `overlap` (n_frames, n_tx, n_tx) says how much of each shows in the others'.
+        """
+        n_frames, _, n_tx, _ = gains.shape
+        overlap = np.ones((n_frames, n_tx, n_tx), np.complex64) if overlap is None else overlap
         symbols = np.zeros((*gains.shape[:-2], gains.shape[-1]), np.complex64)
         _solve_words(
-            _rows(cells, 1), _rows(gains, 2), self.cell, self.flip, word_size, _rows(symbols, 1)
+            _rows(cells, 2),
+            _rows(gains, 2),
+            _rows(overlap, 2),
+            self.cell,
+            self.flip,
+            word_size,
+            _rows(symbols, 1),
         )
         return symbols
 
@@ -108,6 +126,7 @@ def _combine(
 def _solve_words(
     cells: ComplexArray,
     gains: ComplexArray,
+    overlaps: ComplexArray,
     cell: IntArray,
     flip: FloatArray,
     word_size: int,
@@ -117,20 +136,25 @@ def _solve_words(
     n_tx, n_symbols = cell.shape
     gram, matched = np.empty((2 * word_size, 2 * word_size)), np.empty(2 * word_size)
     for row in range(len(gains)):
+        overlap = overlaps[row * len(overlaps) // len(gains)]
         for first in range(0, n_symbols, word_size):
             gram.fill(0)
             matched.fill(0)
             for i in range(n_tx):
                 for a in range(word_size):
                     p = first + a
-                    value = gains[row, i, p].conjugate() * cells[row, cell[i, p]]
+                    value = (
+                        gains[row, i, p].conjugate() * cells[row, i % cells.shape[1], cell[i, p]]
+                    )
                     matched[2 * a] += value.real
                     matched[2 * a + 1] += flip[i, p] * value.imag
                     for j in range(n_tx):
                         for b in range(word_size):
                             q = first + b
                             if cell[i, p] == cell[j, q]:
-                                value = gains[row, i, p].conjugate() * gains[row, j, q]
+                                value = (
+                                    gains[row, i, p].conjugate() * gains[row, j, q] * overlap[i, j]
+                                )
                                 gram[2 * a, 2 * b] += value.real
                                 gram[2 * a, 2 * b + 1] -= flip[j, q] * value.imag
                                 gram[2 * a + 1, 2 * b] += flip[i, p] * value.imag

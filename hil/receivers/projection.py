@@ -5,7 +5,7 @@ others projected out, fit them all together, and go round. The strongest goes fi
 refined before a weak one is looked for beneath it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.fft
@@ -73,7 +73,8 @@ def estimate_links(samples: ComplexArray, search: Search) -> Fit:
     peaks = [_best_delay(residual, np.full(len(samples), tx), search) for tx in range(shape[1])]
     order = np.argsort([-power for power, _ in peaks], axis=0)
 
-    cfo_cycles, delay = np.zeros(shape), np.zeros(shape, int)
+    cfo_cycles: FloatArray = np.zeros(shape)
+    delay = np.zeros(shape, int)
     allowed = np.zeros((*shape, len(references.lags)), bool)
     lags = np.array(references.lags)
     for cycle in range(_CYCLES if references.n_tx > 1 else 1):
@@ -128,10 +129,7 @@ def _finish(samples: ComplexArray, estimate: Estimate, search: Search) -> Fit:
     allowed = taps_near(heard_taps, FOLLOW_REACH)
     allowed[frames, :, peak] |= absent
     cfo_cycles = np.where(absent, estimate.cfo_cycles[frames, strongest, None], estimate.cfo_cycles)
-    used = heard_taps.any(axis=1)
-    earliest = estimate.lags[used.argmax(axis=1)]
-    latest = estimate.lags[-1 - used[:, ::-1].argmax(axis=1)]
-    interval = _clean_interval(earliest, latest, search.references)
+    interval = _clean_interval(*replace(estimate, taps=heard_taps).extent(), search.references)
     return fit(
         samples, search.references, cfo_cycles, allowed, interval, search.impairments, absent
     )

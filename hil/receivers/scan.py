@@ -24,7 +24,9 @@ _LEAST_PATH_SHARE = 0.07
 class Scanner:
     """Finds where references start, with a stated rate of false alarms in noise."""
 
-    def __init__(self, search: Search, false_alarms_per_sample: float = FALSE_ALARMS_PER_SAMPLE):
+    def __init__(
+        self, search: Search, false_alarms_per_sample: float = FALSE_ALARMS_PER_SAMPLE
+    ) -> None:
         self.search = search
         self._rate = false_alarms_per_sample
         heads = search.references.samples[:, :_MAX_SCAN_SAMPLES]
@@ -48,7 +50,7 @@ class Scanner:
         else:
             offset_bin = np.array([round(hint[1] * self._n_bins)])
             score = self._correlate(samples, range(hint[0], hint[0] + 1), offset_bin)
-        is_peak = score == maximum_filter1d(score, self._length // 2 + 1)
+        is_peak = maximum_filter1d(score, self._length // 2 + 1) == score
         threshold = self._least_share(max(self._rate, _PROPOSALS_PER_SAMPLE), self._length)
         starts = np.flatnonzero(is_peak & (score > threshold))
         return starts[np.argsort(-score[starts], kind="stable")]
@@ -104,10 +106,14 @@ class Scanner:
         return best**2 / (energy + 1e-9 * energy.max() + 1e-300)
 
 
-def cut(samples: ComplexArray, starts: IntArray, n_samples: int) -> ComplexArray:
+def cut(
+    samples: ComplexArray, starts: IntArray, n_samples: int, out: ComplexArray | None = None
+) -> ComplexArray:
     """Windows of `n_samples` from each start, with zeros beyond the ends of `samples`."""
-    windows = np.zeros((len(starts), n_samples), np.complex64)
+    windows = np.empty((len(starts), n_samples), np.complex64) if out is None else out
     for window, start in zip(windows, starts.tolist(), strict=True):
         part = samples[max(start, 0) : max(start + n_samples, 0)]
+        if len(part) < n_samples:
+            window.fill(0)
         window[max(-start, 0) :][: len(part)] = part
     return windows

@@ -29,7 +29,9 @@ _DRIFT_ROOM_SAMPLES = 4
 class SingleCarrierLinks:
     """All that stays the same through a batch of frames, (n_frames, n_samples)."""
 
-    def __init__(self, layout: Layout, samples: ComplexArray, origin: int, estimate: Estimate):
+    def __init__(
+        self, layout: Layout, samples: ComplexArray, origin: int, estimate: Estimate
+    ) -> None:
         self.layout, self.samples, self.origin = layout, samples, origin
         self.estimate = estimate = estimate.trimmed()
         word, spread = layout.code.n_cells, estimate.taps.shape[-1] - 1

@@ -7,7 +7,7 @@ costs few parameters and a room many, and references that resemble each other ar
 
 import numpy as np
 
-from hil.receivers.vectors import add_scaled, energy_of, inner, multiply
+from hil.receivers.vectors import add_scaled, energy, energy_of, inner, multiply
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import kernel
 
@@ -51,9 +51,9 @@ def choose_taps(
         for tap in range(allowed.shape[1]):
             if allowed[tx, tap]:
                 shifted = references[tx, origin - tap : origin - tap + n_samples]
-                norm[tx, tap] = inner(shifted, shifted).real
+                norm[tx, tap] = energy(shifted)
     least_norm = 1e-4 * norm
-    floor = RESOLUTION * inner(residual, residual).real
+    floor = RESOLUTION * energy(residual)
 
     count = 0
     while count < most:
@@ -62,7 +62,7 @@ def choose_taps(
             tx, tap = DC, 0
             column.fill(1)
         else:
-            noise = (inner(residual, residual).real + floor) / (n_samples - count)
+            noise = (energy(residual) + floor) / (n_samples - count)
             tx, tap = _best(match, norm, least_norm, threshold, served, noise)
             if tx < 0:
                 break
@@ -74,7 +74,7 @@ def choose_taps(
         for earlier in range(count):
             triangle[earlier, count] = inner(basis[earlier], column)
             add_scaled(column, -triangle[earlier, count], basis[earlier])
-        length = np.sqrt(inner(column, column).real)
+        length = np.sqrt(energy(column))
         triangle[count, count] = length
         for n in range(n_samples):
             column[n] *= np.float32(1 / length)

@@ -16,6 +16,11 @@ def inner(first: ComplexArray, second: ComplexArray) -> np.complex64:
 
 
 @kernel
+def energy(samples: ComplexArray) -> float:
+    return np.float64(inner(samples, samples).real)
+
+
+@kernel
 def add_scaled(target: ComplexArray, scale: np.complex64, source: ComplexArray) -> None:
     for n in range(len(target)):
         target[n] += scale * source[n]
@@ -45,7 +50,7 @@ def fill_rotor(rotor: ComplexArray, first_cycles: float, step_cycles: float) -> 
 
 
 @kernel
-def invert_in_place(matrix: FloatArray) -> None:
+def invert_in_place(matrix: FloatArray | ComplexArray) -> None:
     """Gauss-Jordan for a tiny positive-definite matrix, where calling LAPACK costs more."""
     size = len(matrix)
     for pivot in range(size):

@@ -1,0 +1,1 @@
+"""Replay captures through receivers, and gather the results."""

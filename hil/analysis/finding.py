@@ -1,0 +1,68 @@
+"""Search a recording on disk for references on disk."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+
+from captures.formats.options import ReadOptions
+from captures.formats.reader import open_recording, require_rate
+from captures.recording import Recording
+from captures.resample import resampled
+from hil.receivers.find import Finder, FoundFrame
+from waveforms.arrays import ComplexArray
+from waveforms.errors import InputError
+from waveforms.layout import MAX_TRAINING_SAMPLES
+from waveforms.settings import Settings
+from waveforms.units import Hertz
+
+
+class _Range(Settings):
+    max_cfo_hz: Hertz | None = Field(ge=0)
+
+
+def find_in_file(
+    source: Path,
+    reference_paths: Sequence[Path],
+    options: ReadOptions,
+    max_cfo_hz: float | str | None = None,
+    on_progress: Callable[[int], None] | None = None,
+) -> tuple[list[FoundFrame], list[str]]:
+    """The frames, and cautions for the user. References are brought to the recording's rate."""
+    limit_hz = _Range.parse({"max_cfo_hz": max_cfo_hz}, "--max-cfo-hz").max_cfo_hz
+    recording = open_recording(source, options)
+    sent = [open_recording(path) for path in reference_paths]
+    cautions = [
+        f"{each.name}: {caution}"
+        for each in (recording, *sent)
+        for caution in each.details.get("cautions", ())
+    ]
+    rate_hz = require_rate(recording)
+    references = _stack([resampled(each, rate_hz) for each in sent], cautions)
+    finder = Finder(references, rate_hz, limit_hz)
+    if len(recording) < finder.n_samples:
+        raise InputError(
+            f"{recording.name}: too short or truncated: {len(recording)} samples, "
+            f"and the references take {finder.n_samples}"
+        )
+
+    def read(start: int, stop: int) -> ComplexArray:
+        if on_progress:
+            on_progress(stop - start)
+        return recording.read(start, stop)
+
+    return list(finder.find(read, len(recording))), cautions
+
+
+def _stack(sent: list[Recording], cautions: list[str]) -> ComplexArray:
+    """References start together, and the shorter ones end in silence."""
+    longest = max(sent, key=len)
+    if len(longest) > MAX_TRAINING_SAMPLES:
+        cautions.append(f"{longest.name}: only its first {MAX_TRAINING_SAMPLES} samples are used")
+    references = np.zeros((len(sent), min(len(longest), MAX_TRAINING_SAMPLES)), np.complex64)
+    for row, reference in zip(references, sent, strict=True):
+        row[: len(reference)] = reference.read(0, len(row))
+        if not row.any():
+            raise InputError(f"{reference.name}: holds only zeros, so it cannot be a reference")
+    return references

@@ -1,0 +1,212 @@
+"""Replay a run or a recording: split it into jobs, decode them anywhere, and add up the tallies."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from captures.formats.options import ReadOptions
+from captures.resample import resampled
+from captures.store.records import FINAL, Capture, RunHeader
+from captures.store.run import is_run, open_run
+from captures.store.seal import DamagedPartError
+from hil.analysis.decoder import Decoder
+from hil.analysis.results import Results
+from hil.analysis.tally import Tally
+from hil.parallel import Pool, usable_cores
+from hil.receivers.catalogue import Receiver, choose_receivers
+from waveforms.errors import InputError
+from waveforms.frames import Frame, build_frame
+from waveforms.layout import Waveform
+
+# Each job searches afresh. Jobs are cut by the captures' numbers alone, so the results are the
+# same for any number of workers, and however the captures fell into parts.
+_JOB_SAMPLES = 1 << 23
+_PIECE_SAMPLES = 1 << 20
+_OVERLAP_SAMPLES = 1024
+# Below this, starting more processes takes longer than the replay.
+_BYTES_WORTH_WORKERS = 64 << 20
+
+Progress = Callable[[int], None]
+"""Told how many more samples have been replayed."""
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Whole captures of one point, or the `span` of a single long one."""
+
+    captures: list[Capture]
+    frame: Frame
+    receivers: list[Receiver]
+    span: range | None = None
+
+
+@dataclass
+class _Outcome:
+    point: int
+    values: dict[str, Any]
+    tally: Tally
+    n_samples: int = 0
+    damage: list[str] = field(default_factory=list)
+    continues: bool = False  # the previous job's capture
+    edges: list[float] = field(default_factory=list)  # its first and last frames' arrivals
+
+
+def replay(
+    source: Path | str,
+    *,
+    waveform: Waveform | None = None,
+    receivers: Sequence[str | Receiver] = (),
+    options: ReadOptions | None = None,
+    phase: str = FINAL,
+    workers: int | None = 1,
+    scheduler: str | None = None,
+    on_progress: Progress | None = None,
+) -> Results:
+    """Replay a run, a part or any readable recording.
+
+    A `waveform` replaces the one that was stored. With no `receivers`, a run's own are used.
+    With `workers` None, large sources get every core.
+    """
+    source = Path(source)
+    run = open_run(source) if is_run(source) else None
+    warnings: list[str] = []
+    captures: Iterable[Capture]
+    if run is None:
+        from captures.formats.reader import open_captures
+
+        header, captures, warnings = open_captures(source, options or ReadOptions())
+        captures = [capture for capture in captures if capture.phase == phase]
+    else:
+        header, captures = run.header, run.captures(phase)
+    if workers is None:
+        n_bytes = sum(path.stat().st_size for path in (run.part_paths if run else [source]))
+        workers = usable_cores() if n_bytes > _BYTES_WORTH_WORKERS else 1
+    if not receivers and waveform is None and phase == FINAL:
+        receivers = planned_receivers(header)
+    with Pool(workers, scheduler) as pool:
+        results = replay_captures(captures, receivers, waveform, pool, on_progress)
+    warnings = [*warnings, *results.warnings, *map(str, run.damaged.values() if run else ())]
+    if not results.rows:
+        raise InputError(
+            warnings[-1] if warnings else f"{source} holds no captures of phase {phase!r}"
+        )
+    found = sum({id(row["point"]): row["captures"] for row in results}.values())
+    if source.is_dir() and found < (header.planned_captures or 0):
+        warnings.append(f"{source} is not complete: {found} of {header.planned_captures} captures")
+    return Results(results.rows, list(dict.fromkeys(warnings)))
+
+
+def planned_receivers(header: RunHeader) -> list[str]:
+    return list(header.campaign.get("receivers") or ())
+
+
+def replay_captures(
+    captures: Iterable[Capture],
+    receivers: Sequence[str | Receiver] = (),
+    waveform: Waveform | None = None,
+    pool: Pool | None = None,
+    on_progress: Progress | None = None,
+) -> Results:
+    """Replay any captures, in an open `pool` or else right here."""
+    jobs = _jobs(captures, receivers, build_frame(waveform) if waveform else None)
+    points: dict[int, _Outcome] = {}
+    warnings: list[str] = []
+    last_arrival: list[float] = []
+    for outcome in (pool or Pool()).map(_run_job, jobs):
+        warnings += outcome.damage
+        last_arrival = last_arrival if outcome.continues else []
+        period = outcome.tally.layout.period_samples
+        outcome.tally.frames_missed += _gaps(last_arrival + outcome.edges[:1], period)
+        last_arrival = outcome.edges[1:] or last_arrival
+        if outcome.point in points:
+            points[outcome.point].tally.merge(outcome.tally, same_capture=outcome.continues)
+        elif outcome.tally.captures:
+            points[outcome.point] = outcome
+        if on_progress:
+            on_progress(outcome.n_samples)
+    rows = [row for _, each in sorted(points.items()) for row in each.tally.rows(each.values)]
+    return Results(rows, list(dict.fromkeys(warnings)))
+
+
+def _jobs(
+    captures: Iterable[Capture], receivers: Sequence[str | Receiver], override: Frame | None
+) -> Iterator[_Job]:
+    def job_of(capture: Capture) -> tuple[int, int]:
+        return capture.point, capture.index // max(_JOB_SAMPLES // max(len(capture.samples), 1), 1)
+
+    for _, group in groupby((_prepared(capture, override) for capture in captures), job_of):
+        members = list(group)
+        frame, n_samples = members[0].frame, len(members[0].samples)
+        assert frame is not None
+        job = _Job(members, frame, choose_receivers(receivers, frame.format.layout))
+        if n_samples <= _JOB_SAMPLES:
+            yield job
+            continue
+        for capture in members:
+            for start, stop in capture.samples.spans(_JOB_SAMPLES):
+                yield replace(job, captures=[capture], span=range(start, stop))
+
+
+def _prepared(capture: Capture, override: Frame | None) -> Capture:
+    """The capture with the frame to look for, at that frame's sample rate."""
+    frame, name = override or capture.frame, capture.samples.name
+    if frame is None:
+        raise InputError(f"{name} does not say what was sent: pass --waveform")
+    samples = resampled(capture.samples, frame.waveform.sample_rate_hz)
+    if len(samples) < frame.waveform.frame_samples:
+        raise InputError(
+            f"{name}: too short or truncated: {len(samples)} samples, "
+            f"and one frame takes {frame.waveform.frame_samples}"
+        )
+    return replace(capture, samples=samples, frame=frame)
+
+
+def _run_job(job: _Job) -> _Outcome:
+    decoder, first = Decoder(job.frame, job.receivers), job.captures[0]
+    total = decoder.finish()
+    outcome = _Outcome(
+        first.point, first.values, total, continues=bool(job.span and job.span.start)
+    )
+    for capture in job.captures:
+        span = job.span or range(len(capture.samples))
+        try:
+            if capture.frames is not None and job.span is None:
+                samples, full_scale = capture.samples.read(), capture.samples.full_scale
+                decoder.add(samples, expected_frames=capture.frames, full_scale=full_scale)
+            else:
+                total.merge(decoder.finish())
+                outcome.edges = _add_in_pieces(decoder, capture, span, total)
+        except DamagedPartError as error:
+            outcome.damage.append(str(error))
+            continue
+        outcome.n_samples += len(span)
+        total.flags.update(() if outcome.continues else capture.flags)
+    total.merge(decoder.finish())
+    return outcome
+
+
+def _add_in_pieces(decoder: Decoder, capture: Capture, span: range, total: Tally) -> list[float]:
+    """Decode a recording that does not say how many frames it holds. Gaps count as missed."""
+    layout, arrivals = total.layout, []
+    for start in span[::_PIECE_SAMPLES]:
+        stop, begin = min(start + _PIECE_SAMPLES, span.stop), max(start - _OVERLAP_SAMPLES, 0)
+        samples = capture.samples.read(begin, stop + layout.frame_samples + _OVERLAP_SAMPLES)
+        if len(samples) >= layout.frame_samples:
+            own = range(start - begin if start else -_OVERLAP_SAMPLES, stop - begin)
+            found = decoder.add(samples, full_scale=capture.samples.full_scale, arrivals=own)
+            arrivals += (begin + found.strongest_arrival_samples).tolist()
+    pieces = decoder.finish()
+    pieces.frames_missed += _gaps(arrivals, layout.period_samples)
+    total.merge(pieces.as_one_capture())
+    return arrivals[:1] + arrivals[-1:]
+
+
+def _gaps(arrivals: list[float], period_samples: int) -> int:
+    """How many frames were due between these, where they are whole periods apart."""
+    periods = np.diff(arrivals) / period_samples
+    in_step = np.abs(periods - np.rint(periods)) < 0.05
+    return int(np.sum(np.maximum(np.rint(periods) - 1, 0), where=in_step))

@@ -1,0 +1,117 @@
+"""`hil replay` and `hil find`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil.cli import reading
+from hil.cli.console import JsonFlag, Scheduler, Workers, counting, print_json, stdout, warn
+
+if TYPE_CHECKING:
+    from hil.receivers.find import FoundFrame
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel="Analyse")
+def replay(
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="A run, one of its parts, or a recording.")
+    ],
+    waveform: Annotated[
+        str | None,
+        typer.Option("--waveform", metavar="WAVEFORM", help="What was sent: a preset or a file."),
+    ] = None,
+    receiver: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Repeat to compare. Default: the run's own, or joint."),
+    ] = None,
+    phase: Annotated[
+        str, typer.Option(metavar="NAME", help="Which hop of a relay run; see hil info.")
+    ] = "final",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    json: JsonFlag = False,
+    sample_rate: reading.SampleRate = None,
+    format: reading.Format = None,
+    variable: reading.Variable = None,
+    channel: reading.Channel = None,
+    iq: reading.Iq = None,
+) -> None:
+    """Decode captures blind, and count each receiver's errors."""
+    from hil.analysis.replay import replay
+    from hil.cli.tables import print_results
+    from hil.files import load_waveform
+
+    with counting("Replaying", "samples") as advance:
+        results = replay(
+            source,
+            waveform=None if waveform is None else load_waveform(waveform),
+            receivers=receiver or (),
+            options=reading.read_options(sample_rate, format, variable, channel, iq),
+            phase=phase,
+            workers=workers,
+            scheduler=scheduler,
+            on_progress=advance,
+        )
+    print_results(results, json)
+
+
+@app.command(rich_help_panel="Analyse")
+def find(
+    source: Annotated[Path, typer.Argument(metavar="SOURCE", help="A recording.")],
+    reference: Annotated[
+        list[Path], typer.Option(metavar="FILE...", help="What each transmitter sent, in order.")
+    ],
+    further_references: Annotated[
+        list[Path] | None, typer.Argument(metavar="", hidden=True)
+    ] = None,
+    max_cfo_hz: Annotated[
+        str | None,
+        typer.Option(metavar="HZ", help="The largest offset. Default: an eighth of the rate."),
+    ] = None,
+    json: JsonFlag = False,
+    sample_rate: reading.SampleRate = None,
+    format: reading.Format = None,
+    variable: reading.Variable = None,
+    channel: reading.Channel = None,
+    iq: reading.Iq = None,
+) -> None:
+    """Find known waveforms in a recording, and measure each one's offset and gain."""
+    from dataclasses import asdict
+
+    from hil.analysis.finding import find_in_file
+
+    with counting("Searching", "samples") as advance:
+        frames, cautions = find_in_file(
+            source,
+            [*reference, *(further_references or ())],
+            reading.read_options(sample_rate, format, variable, channel, iq),
+            max_cfo_hz,
+            advance,
+        )
+    for caution in cautions:
+        warn(caution)
+    if json:
+        print_json({"frames": [asdict(frame) for frame in frames]})
+    else:
+        _print_frames(frames)
+
+
+def _print_frames(frames: list["FoundFrame"]) -> None:
+    from hil.cli.tables import new_table, numbers
+
+    table = new_table("start", "offset Hz", "bound Hz", "gain dB", "SNR dB")
+    for frame in frames:
+        heard = [hz if seen else None for hz, seen in zip(frame.cfo_hz, frame.present, strict=True)]
+        table.add_row(
+            str(frame.start),
+            numbers(heard, "z.1f"),
+            numbers(frame.cfo_bound_hz, ".1f"),
+            numbers(frame.gain_db, "z.1f"),
+            f"{frame.snr_db:.1f}",
+        )
+    if frames:
+        stdout.print(table)
+    stdout.print(f"{len(frames)} frame{'s' * (len(frames) != 1)}")

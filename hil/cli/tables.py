@@ -1,0 +1,81 @@
+"""Print results for people."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from hil.cli.console import print_json, stdout, warn
+
+if TYPE_CHECKING:
+    from hil.analysis.results import Results
+
+Row = dict[str, Any]
+
+
+def new_table(*headings: str) -> Table:
+    """A table whose first column is text and whose others are numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    for number, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="right" if number else "left", overflow="fold")
+    return table
+
+
+def print_results(results: "Results", as_json: bool = False) -> None:
+    from hil.analysis.results import describe_point
+
+    if as_json:
+        print_json(results.as_json())
+    for point, group in groupby(results.rows, lambda row: row["point"]):
+        rows = list(group)
+        if not as_json:
+            _print_point(describe_point(point), rows)
+        for note in dict.fromkeys(note for row in rows for note in row.get("notes", ())):
+            warn(f"{describe_point(point)}: {note}" if as_json and point else note)
+    for warning in results.warnings:
+        warn(warning)
+
+
+def rate_text(row: Row) -> Text:
+    """The bit error rate, coloured by how usable it is. With no errors it is a bound."""
+    if row["ber"] is None:
+        return Text("-")
+    style = "green" if row["ber"] < 1e-3 else "yellow" if row["ber"] < 2e-2 else "red"
+    return Text(f"{row['ber']:.1e}" if row["bit_errors"] else f"<{row['ber_ci95'][1]:.1e}", style)
+
+
+def numbers(values: Sequence[float | None], form: str) -> str:
+    return ", ".join("-" if value is None else format(value, form) for value in values)
+
+
+def _print_point(title: str, rows: list[Row]) -> None:
+    first = rows[0]
+    if title:
+        stdout.print(Text(title, "bold"), soft_wrap=True)
+    facts = Text(f"{first['frames']} frames", "dim")
+    if first.get("frames_missed"):
+        facts.append(f" and {first['frames_missed']} missed", "not dim bold red")
+    if first.get("snr_db") is not None:
+        facts.append(f"; SNR {first['snr_db']:.1f} dB")
+    if first["frames"] and first.get("cfo_hz"):
+        facts.append(f"; offsets {numbers(first['cfo_hz'], 'z.0f')} Hz")
+        facts.append(f"; delays {numbers(first['delay_samples'], 'z.1f')} samples")
+    for flag, count in first.get("flags", {}).items():
+        facts.append(f"; {count} flagged {flag}", "not dim yellow")
+    stdout.print(facts, soft_wrap=True)
+    table = new_table("receiver", "BER", "95 % interval", "errors", "bits", "SER", "EVM dB")
+    for row in rows:
+        table.add_row(
+            Text(row["receiver"]),
+            rate_text(row),
+            "{:.1e} to {:.1e}".format(*row["ber_ci95"]),
+            f"{row['bit_errors']:,}",
+            f"{row['bits']:,}",
+            numbers([row["ser"]], ".1e"),
+            numbers([row["evm_db"]], ".1f"),
+        )
+    stdout.print(table if first["frames"] else "", end="")
+    stdout.print()

@@ -1,0 +1,101 @@
+"""Run independent tasks here, in local processes or on a cluster, with results in order."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from waveforms.errors import HilError, InputError
+
+MAX_WORKERS = 256
+_CONNECT_TIMEOUT_S = 10
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Pool:
+    """Use in a `with` block. A task's result must not depend on where or when it runs."""
+
+    def __init__(self, workers: int = 1, scheduler: str | None = None) -> None:
+        if not 1 <= workers <= MAX_WORKERS:
+            raise InputError(f"workers: must be 1 to {MAX_WORKERS} (got {workers})")
+        self._workers, self._scheduler = workers, scheduler
+        self._submit: Callable[..., Any] | None = None
+        self._open = ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._scheduler is not None:
+            client = self._open.enter_context(_connect(self._scheduler))
+            self._workers = max(self._workers, sum(client.nthreads().values()))
+            self._submit = lambda *call: client.submit(_run, *call, pure=False)
+        elif self._workers > 1:
+            # Unlike multiprocessing, loky does not run the user's script again in each worker.
+            import loky
+
+            executor = loky.ProcessPoolExecutor(self._workers, env=_ONE_THREAD)
+            self._open.callback(executor.shutdown, kill_workers=True)
+            self._submit = executor.submit
+        else:
+            self._open.enter_context(_one_thread())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    def map(
+        self, function: Callable[[_Task], _Result], tasks: Iterable[_Task]
+    ) -> Iterator[_Result]:
+        """Only a few tasks are drawn ahead, so there may be endlessly many, and memory is flat."""
+        if self._submit is None:
+            yield from map(function, tasks)
+            return
+        pending: deque[Any] = deque()
+        try:
+            for task in tasks:
+                pending.append(self._submit(function, task))
+                if len(pending) >= 2 * self._workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        except BrokenExecutor:
+            raise HilError("a worker process died, perhaps for lack of memory") from None
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def _one_thread() -> Any:
+    """The matrices are small, and BLAS threads would only slow them down and change their sums."""
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be limited)
+
+    return threadpool_limits(1)
+
+
+def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    with _one_thread():
+        return function(task)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise HilError('--scheduler needs the cluster extra: pip install ".[cluster]"') from None
+    if not address.strip():
+        raise InputError("--scheduler: give the scheduler's address, such as tcp://HOST:8786")
+    try:
+        return Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler {address}: not an address ({error})") from None
+    except OSError:
+        raise HilError(f"no dask scheduler answers at {address}") from None
