@@ -13,7 +13,7 @@ from waveforms.arrays import ComplexArray
 ADC_FULL_SCALE = 2048
 _DAC_PEAK = 2047
 _DAC_SHIFT = 4  # the converter takes the top 12 of 16 bits
-_MAX_MAGNITUDE = 1.0001  # rounding errors, too small to reach the next count
+_MAX_MAGNITUDE = 1.0001  # allows rounding errors too small to reach the next count
 _OVERFLOW = 4
 # Half of what the kernel has for blocks; the rest is left for transmitting.
 _QUEUE_BUDGET_SAMPLES = 1 << 25
@@ -22,11 +22,11 @@ _QUEUE_MARGIN_S = 0.05
 
 def dac_bytes(name: str, samples: ComplexArray) -> bytearray:
     """(channels, n) samples as the radio takes them. A cast alone would wrap or truncate."""
-    interleaved = np.ascontiguousarray(samples.T, dtype=np.complex64)
-    peak = np.abs(interleaved).max()
+    peak = np.abs(samples).max()
     if not peak <= _MAX_MAGNITUDE:
         cause = f"samples must be finite, with a magnitude of at most 1 (got {peak:.5g})"
         raise SettingRefusedError(name, cause)
+    interleaved = np.ascontiguousarray(samples.T, dtype=np.complex64)
     scaled = interleaved.view(np.float32).ravel() * np.float32(_DAC_PEAK)
     data = bytearray(2 * scaled.size)
     counts = np.frombuffer(data, dtype="<i2")

@@ -222,6 +222,7 @@ class Pluto:
         if self._connection and self._connection.usable:
             self._state.silence(self._connection)
             self._end_buffer()
+            self.ping()  # libiio hides a failure to close, and a radio that rebooted is not muted
         else:
             self._disconnect()
             self._silence_afresh()

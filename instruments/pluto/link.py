@@ -132,8 +132,18 @@ class Link:
             for index in range(2 * self.channels):
                 part = self._devices[device].find_channel(f"voltage{index}", device == DAC)
                 part.enabled = index < 2 * channels
-            buffer = Buffer(self, self._iio.Buffer(self._devices[device], n_samples, cyclic))
+            # On the books before it is opened, so that not even Ctrl-C can strand it.
+            wrapper = self._iio.Buffer.__new__(self._iio.Buffer)
+            wrapper._buffer = None
+            buffer = Buffer(self, wrapper)
             self._buffers.add(buffer)
+            try:
+                wrapper.__init__(self._devices[device], n_samples, cyclic)
+            except BaseException as error:
+                buffer.close(orderly=False)
+                # If interrupted, libiio may hold a buffer that only closing the link releases.
+                self.usable = isinstance(error, OSError)
+                raise
             return buffer
 
     def forget(self, buffer: "Buffer") -> None:
@@ -220,7 +230,7 @@ class Buffer:
             idle = self._in_use.acquire(timeout=_CLOSE_WAIT_S if orderly else 0)
             if idle:
                 self._in_use.release()
-            if self._failed or not (idle and orderly):
+            if self._buffer._buffer and (self._failed or not (idle and orderly)):
                 self._buffer.cancel()
             with self._in_use:
                 _free(self._buffer, "_buffer")
@@ -248,8 +258,8 @@ def _explain(name: str, error: OSError, doing: str, timed_out: bool) -> Instrume
         fix = "close that program; if its computer was cut off, wait 70 s or replug the radio"
         return BusyError(name, "another program is using the radio", fix)
     if error.errno == errno.ENOMEM:
-        return SettingRefusedError(name, f"the radio ran out of memory {doing}", "use fewer")
-    if error.errno in (errno.EINVAL, errno.EOPNOTSUPP):
+        return SettingRefusedError(name, f"the radio ran out of memory {doing}", "ask for fewer")
+    if error.errno in (errno.EINVAL, errno.EOPNOTSUPP, errno.EFAULT):
         return SettingRefusedError(name, f"the radio refused {doing} ({error.strerror})")
     # libiio reports its own timeout as a broken pipe.
     if error.errno == errno.ETIMEDOUT or timed_out:

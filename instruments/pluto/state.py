@@ -70,6 +70,7 @@ class State:
         self._held.clear()
         self.silence(link)
         self.apply(link, "sample_rate", rate_hz, _RATE_TOLERANCE_HZ)
+        self.silence(link)  # a new rate has been reported to reset the transmit gain
         self._requested_rate_hz = rate_hz
 
     def tune_tx(self, link: Link, carrier_hz: int) -> Details:

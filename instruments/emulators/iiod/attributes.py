@@ -181,7 +181,12 @@ def _tone(radio: Radio, index: int) -> Group:
         within(_whole(text), 0, radio.chip.rate_hz / 2)
         core.tones[index].frequency = _whole(text)
 
+    def set_phase(text: str) -> None:
+        within(_whole(text), 0, 360_000)
+        core.tones[index].phase = _whole(text)
+
     return {
+        "phase": Attribute(lambda: core.tones[index].phase, set_phase),
         "raw": Attribute(lambda: int(core.tones_on), lambda text: core.select_tones(_switch(text))),
         "scale": Attribute(lambda: f"{core.tones[index].scale:.6f}", set_scale),
         "frequency": Attribute(lambda: core.tones[index].frequency, set_frequency),

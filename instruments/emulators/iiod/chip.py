@@ -14,6 +14,7 @@ _MIN_RATE_HZ, _MIN_FILTERED_RATE_HZ = 2_083_333, 520_833
 _BASEBAND_MODULUS = 2_088_960
 _MIN_BASEBAND_PLL_HZ = 715_000_000
 _XO_REACH_HZ = 8000
+_BOOT_TX_GAIN_DB = -10.0
 _FIR_HEADER = re.compile(r"RX 3 GAIN -?\d+ DEC ([124])\nTX 3 GAIN -?\d+ INT \1\n")
 
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
@@ -60,7 +61,7 @@ class Chip:
         self.fir_factor = self.fir_taps = 0
         self.fir_on = False
         self.bandwidth_hz = {"rx": 18_000_000, "tx": 18_000_000}
-        self.tx_gain_db = [-10.0] * channels
+        self.tx_gain_db = [_BOOT_TX_GAIN_DB] * channels
         self.rx_gain_db = [71] * channels
         self.gain_mode = ["slow_attack"] * channels
         self.tracking = {"quadrature": True, "rf_dc_offset": True, "bb_dc_offset": True}
@@ -96,6 +97,7 @@ class Chip:
         divider = 2 ** math.ceil(math.log2(_MIN_BASEBAND_PLL_HZ / rate_hz))
         step_hz = self.xo_hz / _BASEBAND_MODULUS
         self.rate_hz = rate_hz
+        self.tx_gain_db = [_BOOT_TX_GAIN_DB] * self.channels  # as some users have seen
         self.reported_rate_hz = math.floor(round(rate_hz * divider / step_hz) * step_hz / divider)
 
     def load_fir(self, table: str) -> None:

@@ -13,7 +13,7 @@ _DECLARED = {
     "context": "name",
     "context-attribute": "name value",
     "device": "id name",
-    "channel": "id type",
+    "channel": "id name type",
     "scan-element": "index format",
     **dict.fromkeys(_TAGS.values(), "name"),
 }
@@ -55,12 +55,20 @@ def _channel(device: Element, key: Key) -> Element:
     if key.device in _SAMPLE_FORMATS and key.channel.startswith("voltage"):
         index = key.channel.removeprefix("voltage")
         SubElement(channel, "scan-element", index=index, format=_SAMPLE_FORMATS[key.device])
+    elif key.channel.startswith("altvoltage"):
+        channel.set("name", _alias(key.device, int(key.channel.removeprefix("altvoltage"))))
     return channel
+
+
+def _alias(device: str, index: int) -> str:
+    if device == PHY:
+        return ("RX_LO", "TX_LO")[index]
+    return f"TX{index // 4 + 1}_{'IIQQ'[index % 4]}_F{index % 2 + 1}"
 
 
 def _doctype() -> str:
     rules = []
     for tag, names in _DECLARED.items():
-        fields = " ".join(f"{name} CDATA #REQUIRED" for name in names.split())
+        fields = " ".join(f"{name} CDATA #IMPLIED" for name in names.split())
         rules.append(f"<!ELEMENT {tag} ANY><!ATTLIST {tag} {fields}>")
     return f"<!DOCTYPE context [{''.join(rules)}]>"

@@ -26,6 +26,7 @@ class Tone:
 
     frequency: int = 9_279_985
     scale: float = 0.0
+    phase: int = 0  # thousandths of a degree; kept, but without effect
 
 
 class Core(ABC):
@@ -123,7 +124,7 @@ class TxCore(Core):
         self.route_tones()
 
     def route_tones(self) -> None:
-        """The default phases pair a tone on I with one on Q, to make one complex tone."""
+        """Tones on I and Q are taken to be in quadrature, so a pair makes one complex tone."""
         self.port.tones = [
             [
                 (float(tone.frequency), tone.scale / 2)

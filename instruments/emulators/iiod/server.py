@@ -83,7 +83,6 @@ class PlutoEmulator:
     def _hang_up(self, spared: Connection | None = None) -> list[threading.Thread]:
         with self._lock:
             connections = {c: thread for c, thread in self._connections.items() if c is not spared}
-        # All at once: a client that reconnects on the first hang-up must not be caught by the last.
         for connection in connections:
             connection.hang_up()
         return list(connections.values())
