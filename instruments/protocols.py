@@ -139,7 +139,10 @@ class Transmitter(Instrument, Protocol):
 @runtime_checkable
 class TriggeredTransmitter(Transmitter, Protocol):
     def arm(self, samples: ComplexArray, *, leader: bool) -> None:
-        """Like `play`, but wait: the leader for `fire`, the others for the leader's pulse."""
+        """Like `play`, but wait: the leader for `fire`, the others for the leader's pulse.
+
+        Mute the leader before arming the others: it may pulse once a period while it plays.
+        """
 
     def fire(self) -> None:
         """Start the leader, and through the trigger cable every other armed instrument."""

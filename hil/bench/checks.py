@@ -39,9 +39,15 @@ def check_rig(rig: Rig, frame: Frame, targets: Targets, frames: int = 1) -> None
         raise InputError(
             f"transmitters: the waveform has {layout.transmitters}, and the bench only {available}"
         )
-    rig.level_limits_dbm()
+    lowest_dbm, highest_dbm = rig.level_limits_dbm()
     targets = targets.filled(layout.transmitters)
     _check_targets(layout, targets)
+    if targets.level_dbm is not None:
+        for index, gain_db in enumerate(targets.gain_db):
+            limits, owner = (lowest_dbm[index], highest_dbm[index]), rig.config.label(index)
+            _within(
+                "level_dbm", targets.level_dbm + gain_db, limits, f"on this bench {owner}", "dBm"
+            )
     _check_receiver(rig, layout, targets, frames)
     for name in rig.transmitters:
         _check_transmitter(rig, name, layout)
@@ -71,6 +77,8 @@ def _check_targets(layout: Layout, targets: Targets) -> None:
         _within("cfo_hz", cfo_hz, (-most_hz, most_hz), "a quarter of the sample rate", "Hz")
     for gain_db in targets.gain_db:
         _within("gain_db", gain_db, GAIN_RANGE_DB, "a bench", "dB")
+    if targets.snr_db is not None and targets.level_dbm is not None:
+        raise InputError("snr_db and level_dbm are alternatives: keep one")
     if targets.snr_db is not None:
         _within("snr_db", targets.snr_db, SNR_RANGE_DB, "a 12-bit receiver", "dB")
     spread, most = float(np.ptp(targets.delay_samples)), layout.training_samples // 2
@@ -117,7 +125,7 @@ def _check_transmitter(rig: Rig, name: str, layout: Layout) -> None:
 
 def _within(key: str, value: float, limits: Range, owner: str, unit: str) -> None:
     def show(number: float) -> str:
-        return f"{number:g} dB" if unit == "dB" else format_hz(number, unit)
+        return f"{number:.4g} {unit}" if unit.startswith("dB") else format_hz(number, unit)
 
     if not limits[0] <= value <= limits[1]:
         raise InputError(

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from hil.files import locate, read_toml
 from instruments.config import InstrumentConfig
 from instruments.sim.config import Simulation
+from waveforms.errors import InputError
 from waveforms.settings import Settings, any_spelling, suggest
 from waveforms.units import Count, Decibels, Hertz, Number
 
@@ -46,6 +47,10 @@ class BenchConfig(Settings):
     receiver_gain_db: Decibels = 50.0
     # For calibration, and for points that ask for no SNR.
     reference_snr_db: Decibels = Field(30.0, ge=15, le=60)
+    # For relaying: the radio that the transmitters hear (default: the receiver's own), and the
+    # least attenuation from its TX connector to the RX connector of any of them.
+    source: str | None = None
+    source_attenuation_db: Decibels | None = Field(None, ge=0, le=200)
     instruments: dict[str, InstrumentConfig]
     tolerance: Tolerance = Tolerance()
     simulation: Simulation = Simulation()
@@ -53,7 +58,7 @@ class BenchConfig(Settings):
     @model_validator(mode="after")
     def _check_wiring(self) -> Self:
         named = [("transmitters", name) for name in self.transmitters]
-        named += [("receiver", self.receiver)]
+        named += [("receiver", self.receiver), ("source", self.source or self.receiver)]
         named += [("simulation.faults", fault.instrument) for fault in self.simulation.faults]
         for key, name in named:
             if name not in self.instruments:
@@ -102,6 +107,21 @@ class BenchConfig(Settings):
         for index, (name, _) in enumerate(self.outputs):
             losses[name].append(self.attenuation_db[index % len(self.attenuation_db)])
         return losses
+
+    def hop_to(self, index: int) -> "BenchConfig":
+        """The same instruments as a bench from the source to one transmitter's own receiver."""
+        if self.source_attenuation_db is None:
+            raise InputError(
+                "source_attenuation_db: to relay, the bench must state the attenuation from the "
+                "source's TX connector to the relays' RX connectors"
+            )
+        return self.replace(
+            sync="shared",
+            transmitters=self.source or self.receiver,
+            receiver=self.outputs[index][0],
+            attenuation_db=self.source_attenuation_db,
+            source_attenuation_db=None,
+        )
 
     @property
     def in_process(self) -> bool:

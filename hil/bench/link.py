@@ -16,6 +16,7 @@ from hil.bench.shot import Shot
 from hil.bench.steering import DEADBAND, Steering, Verdict
 from hil.bench.targets import Command, Targets
 from instruments.protocols import RawCapture
+from waveforms.arrays import ComplexArray
 from waveforms.frames import Frame
 
 _PILOT_FRAMES = 6
@@ -65,15 +66,17 @@ class Link:
         self.apply(targets)
         return flags
 
-    def shoot(self, targets: Targets, frames: int) -> Shot:
+    def shoot(self, targets: Targets, frames: int, samples: ComplexArray | None = None) -> Shot:
         """Take one capture and judge it, and correct whatever has drifted."""
-        take = witness = self._take(targets, frames)
+        take = witness = self._take(targets, frames, samples)
+        # Neither a faded frame nor other samples arrive as the meter expects.
+        altered = self._fades or samples is not None
         settings = self._rig.settings()
         flags = list(take.faults)
         verified_by: Literal["capture", "pilot", "design"] = "capture"
-        if not self._fades and self.steering.level_is_wrong(take.reading, take.command):
+        if not altered and self.steering.level_is_wrong(take.reading, take.command):
             flags.append("level")
-        if self._fades or self._blind or not take.verdict.conclusive:
+        if altered or self._blind or not take.verdict.conclusive:
             self._since_pilot += 1
             rely = self._one_clock and not flags and self._since_pilot < _CAPTURES_PER_PILOT
             verified_by = "design" if rely or self._blind else "pilot"
@@ -106,7 +109,7 @@ class Link:
 
     def _pilot(self, targets: Targets) -> _Take:
         """The same offsets and delays, with every transmitter loud and clear."""
-        clear = replace(targets, gain_db=(0.0,) * len(targets.gain_db), snr_db=None)
+        clear = replace(targets, gain_db=(0.0,) * len(targets.gain_db), snr_db=None, level_dbm=None)
         most = int(np.clip(_MAX_PILOT_SAMPLES // self._layout.period_samples, 1, MAX_FRAMES))
         self._since_pilot = 0
         with without_fading(self._rig):
@@ -116,7 +119,8 @@ class Link:
                     return take
                 self._pilot_frames *= 2
 
-    def _take(self, targets: Targets, frames: int) -> _Take:
+    def _take(self, targets: Targets, frames: int, samples: ComplexArray | None = None) -> _Take:
+        self.playback.load(self.frame.samples if samples is None else samples)
         command = self.apply(targets)
         self.playback.settle()
         raw = self._rig.capture(capture_length(self._layout, targets.relative_delays, frames))

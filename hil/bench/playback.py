@@ -31,7 +31,13 @@ class Playback:
     def __init__(self, rig: Rig, frame: Frame) -> None:
         self._rig, self._frame = rig, frame
         self._groups = rig.groups(frame.waveform.transmitters)
+        self._samples = frame.samples
         self._in_samples: FloatArray | None = None
+
+    def load(self, samples: ComplexArray) -> None:
+        """Play another period of the same shape, from the next `apply` on."""
+        if samples is not self._samples:
+            self._samples, self._in_samples = samples, None
 
     def apply(self, command: Command) -> Command:
         """Change only what differs from the last command. Returns what was really set."""
@@ -71,14 +77,16 @@ class Playback:
 
     def _period(self, name: str, digital_hz: FloatArray, delay_samples: FloatArray) -> ComplexArray:
         members = self._groups[name]
-        turned = offset(self._frame.samples[members], self._frame.waveform, digital_hz[members])
+        turned = offset(self._samples[members], self._frame.waveform, digital_hz[members])
         return self._rig.padded(name, delay(turned, delay_samples[members]))
 
     def _send(self, command: Command, digital_hz: FloatArray) -> None:
         if not self._changed(digital_hz, command.delay_samples):
             return
         leader = next(iter(self._groups))
-        # Followers first: arming the leader may itself put a pulse on the trigger cable.
+        # A leader pulses the trigger cable while it plays, so it stops first and is armed last.
+        if len(self._groups) > 1:
+            self._rig.transmitters[leader].mute()
         for name in reversed(self._groups):
             transmitter = cast(TriggeredTransmitter, self._rig.transmitters[name])
             period = self._period(name, digital_hz, command.delay_samples)

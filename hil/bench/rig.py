@@ -28,22 +28,34 @@ from waveforms.errors import InputError
 
 
 def create_air(config: BenchConfig) -> Air:
-    return Air(config.simulation, carrier_hz=config.carrier_hz, attenuation_db=config.losses_db)
+    from_source = {} if config.source_attenuation_db is None else config.hop_to(0).losses_db
+    losses_db = from_source | config.losses_db
+    return Air(config.simulation, carrier_hz=config.carrier_hz, attenuation_db=losses_db)
 
 
 class Rig:
-    """Creating one connects to nothing. Transmitters are numbered from 0, across instruments."""
+    """Creating one connects to nothing. Transmitters are numbered from 0, across instruments.
 
-    def __init__(self, config: BenchConfig) -> None:
+    With a `lender`, it gives that rig's instruments other roles, and the two are muted together.
+    """
+
+    def __init__(self, config: BenchConfig, lender: "Rig | None" = None) -> None:
         self.config = config
-        self.air = create_air(config) if config.in_process else None
-        self.instruments = {name: self._create(name) for name in config.instruments}
+        self.air: Air | None = None
+        if config.in_process:
+            self.air = lender.air if lender else create_air(config)
+        self.instruments: dict[str, Instrument] = (
+            lender.instruments
+            if lender
+            else {name: self._create(name) for name in config.instruments}
+        )
         self.transmitters = {
             name: cast(Transmitter, self.instruments[name]) for name in config.transmitters
         }
         self.receiver = cast(Receiver, self.instruments[config.receiver])
         self.identities: dict[str, Identity] = {}
-        self.muted = threading.Event()  # while set, nothing may start transmitting
+        # While this is set, nothing may start transmitting.
+        self.muted: threading.Event = lender.muted if lender else threading.Event()
         self._requested: dict[tuple[str, str], Any] = {}
         self._read_back: dict[tuple[str, str], Any] = {}
 
@@ -117,6 +129,10 @@ class Rig:
             )
             self._requested[name, "tx"] = wanted
             self._read_back[name, "tx"] = transmitter.configure_tx(wanted)
+
+    def forget_settings(self) -> None:
+        """Another rig has had the instruments, so they must be configured again."""
+        self._read_back.clear()
 
     @property
     def sample_rate_hz(self) -> float | None:

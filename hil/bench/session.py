@@ -21,6 +21,7 @@ from hil.bench.shot import FLAGS, Shot
 from hil.bench.signals import raising_on_signals, uninterrupted
 from hil.bench.targets import Targets
 from instruments.errors import BusyError, InstrumentError, MutedError, TransientError
+from waveforms.arrays import ComplexArray
 from waveforms.errors import HilError
 from waveforms.frames import Frame
 
@@ -35,9 +36,14 @@ _log = logging.getLogger(__name__)
 class Bench:
     """An open bench. One thread uses it, except that any thread may call `mute`."""
 
-    def __init__(self, config: BenchConfig, on_note: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self,
+        config: BenchConfig,
+        on_note: Callable[[str], None] | None = None,
+        lender: Rig | None = None,
+    ) -> None:
         self.config = config
-        self.rig = Rig(config)
+        self.rig = Rig(config, lender)
         self.instruments, self.receiver = self.rig.instruments, self.rig.receiver
         self.identities = self.rig.identities
         self.calibration: Calibration | None = None
@@ -46,6 +52,7 @@ class Bench:
         self._frame: Frame | None = None
         self._targets = Targets()
         self._seed: int | None = None
+        self._hops: dict[str, Bench] = {}
         self._connected = self._transmitting = False
         self._repeatable = False  # the calibration was made at the simulated time zero
         self._fresh = False  # the calibration has not been used yet, so repeating it cannot help
@@ -58,7 +65,7 @@ class Bench:
     @property
     def transmitting(self) -> bool:
         """Whether RF may be on. It stays true if a transmitter could not be reached to mute it."""
-        return self._transmitting
+        return self._transmitting or any(hop.transmitting for hop in self._all_hops())
 
     def reseed(self, seed: int) -> None:
         """Make what follows the next `set_up` depend on `seed`, and on nothing done before.
@@ -83,16 +90,48 @@ class Bench:
     def retarget(self, targets: Targets) -> None:
         self.set_up(self._current_frame(), targets)
 
-    def capture(self, frames: int = 10, *, strict: bool = True) -> Shot:
-        """A capture within the tolerances, or with `strict=False` the first one, with its flags."""
+    def capture(
+        self, frames: int = 10, *, strict: bool = True, samples: ComplexArray | None = None
+    ) -> Shot:
+        """A capture within the tolerances, or with `strict=False` the first one, with its flags.
+
+        `samples`, shaped like the frame's, are played in their place. Pilots verify such a capture.
+        """
         check_rig(self.rig, self._current_frame(), self._targets, frames)
-        return self._attempt(lambda link: self._shoot(link, frames, strict))
+        return self._attempt(lambda link: self._shoot(link, frames, strict, samples))
+
+    @contextmanager
+    def hop_to(self, index: int) -> Iterator["Bench"]:
+        """Lend the instruments to a bench from the source to transmitter `index`, as a relay.
+
+        These transmitters are silent meanwhile, and the source is silent afterwards.
+        """
+        config = self.config.hop_to(index)
+        if config.receiver not in self._hops:
+            self._hops[config.receiver] = Bench(config, self._note, lender=self.rig)
+        hop = self._hops[config.receiver]
+        self._hand_over(hop)
+        try:
+            yield hop
+        finally:
+            with uninterrupted():
+                hop._hand_over(self)
+        self.rig.refuse_if_muted()  # or the next set-up would undo it
+
+    def forget_calibration(self) -> None:
+        """The path has changed, so the next `set_up` calibrates again."""
+        self._stop()
+        self.calibration = None
+        for hop in self._all_hops():
+            hop.calibration = None
 
     def mute(self) -> None:
         """Silence every transmitter until the next `set_up`. Raises if one cannot be reached."""
         self.rig.muted.set()
-        failures = self.rig.silence()
-        self._transmitting = bool(failures)
+        failures = []
+        for bench in (self, *(hop for hop in self._all_hops() if hop.transmitting)):
+            failures += (its_failures := bench.rig.silence())
+            bench._transmitting = bool(its_failures)
         if failures:
             raise failures[0]
 
@@ -110,6 +149,14 @@ class Bench:
             finally:
                 self.rig.close()
 
+    def _all_hops(self) -> list["Bench"]:
+        return list(self._hops.values())  # a copy, since other threads ask
+
+    def _hand_over(self, other: "Bench") -> None:
+        self._stop()
+        other.rig.forget_settings()
+        other._connected = self._connected
+
     def _current_frame(self) -> Frame:
         if self._frame is None:
             raise HilError("the bench has no frame yet: call set_up first")
@@ -119,9 +166,9 @@ class Bench:
         link.steering.check_levels(self._targets)
         link.apply(self._targets)
 
-    def _shoot(self, link: Link, frames: int, strict: bool) -> Shot:
+    def _shoot(self, link: Link, frames: int, strict: bool, samples: ComplexArray | None) -> Shot:
         for retakes in range(self.config.tolerance.retakes + 1):
-            shot = link.shoot(self._targets, frames)
+            shot = link.shoot(self._targets, frames, samples)
             if not shot.flags or not strict:
                 return replace(shot, retakes=retakes)
             self._note(f"retake: {_explain(shot.flags)}")

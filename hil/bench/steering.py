@@ -124,6 +124,8 @@ class Steering:
     def wanted_dbfs(self, targets: Targets) -> FloatArray:
         """The power at which each transmitter should arrive."""
         gain_db = np.array(targets.gain_db)
+        if targets.level_dbm is not None:
+            return self._sent_dbfs + targets.level_dbm + gain_db + self.path_gain_db
         if targets.snr_db is not None:
             return self.noise_dbfs + targets.snr_db + gain_db - to_db(np.sum(10 ** (gain_db / 10)))
         wanted = self.noise_dbfs + self._config.reference_snr_db + gain_db - to_db(len(gain_db))

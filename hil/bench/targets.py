@@ -15,13 +15,15 @@ class Targets:
     """One value per transmitter, as seen by the receiver. An empty tuple means zeros.
 
     Transmitters with equal `gain_db` arrive equally strong. `snr_db` fixes their total; without
-    it, gains of zero give the bench's `reference_snr_db`.
+    it, gains of zero give the bench's `reference_snr_db`. `level_dbm` instead fixes what leaves
+    a transmitter whose gain is zero, so that the SNR follows the path.
     """
 
     cfo_hz: tuple[float, ...] = ()
     gain_db: tuple[float, ...] = ()
     delay_samples: tuple[float, ...] = ()
     snr_db: float | None = None
+    level_dbm: float | None = None
 
     def __post_init__(self) -> None:
         for key in _LISTS:
@@ -36,7 +38,7 @@ class Targets:
                     f"(got {len(getattr(self, key))})"
                 )
         cfo_hz, gain_db, delays = (getattr(self, key) or (0.0,) * n_tx for key in _LISTS)
-        return Targets(cfo_hz, gain_db, delays, self.snr_db)
+        return Targets(cfo_hz, gain_db, delays, self.snr_db, self.level_dbm)
 
     @property
     def relative_delays(self) -> FloatArray:

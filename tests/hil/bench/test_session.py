@@ -77,11 +77,13 @@ def test_the_snr_comes_out_as_asked(frame, channel):
 def test_fades_are_kept_and_the_mean_snr_is_as_asked(frame):
     with open_bench(SIM.replace(simulation=Simulation(channel="rayleigh"))) as bench:
         bench.set_up(frame, Targets(snr_db=15))
-        shots = [bench.capture(1) for _ in range(500)]
-    ratios = np.array([10 ** (shot.measured.snr_db / 10) for shot in shots]) / 10**1.5
+        shots = [bench.capture(100) for _ in range(10)]
+        noise = 10 ** (bench.calibration.noise_dbfs / 10)
+    data = np.concatenate([shot.samples.reshape(100, -1)[:, 500:-100] for shot in shots])
+    ratios = (np.mean(np.abs(data) ** 2, axis=1) / noise - 1) / 10**1.5
     assert not any(shot.retakes for shot in shots)
     # The mean of two unit exponentials.
-    assert (ratios.mean(), ratios.var()) == pytest.approx((1, 0.5), abs=0.13)
+    assert (ratios.mean(), ratios.var()) == pytest.approx((1, 0.5), abs=0.1)
 
 
 def test_a_capture_too_noisy_to_verify_itself_is_verified_by_a_pilot(frame):

@@ -42,7 +42,9 @@ def true_values(air, config, frame, shot):
     """
     layout = frame.waveform
     for truth in reversed(air.truth):
-        begin = np.concatenate(truth.iq).tobytes().find(shot.iq[:64].tobytes())
+        # Differences, since a radio's DC loop may have taken a constant off.
+        rendered, kept = np.diff(np.concatenate(truth.iq), axis=0), np.diff(shot.iq[:64], axis=0)
+        begin = rendered.tobytes().find(kept.tobytes())
         if begin >= 0:
             break
     else:
