@@ -26,6 +26,8 @@ from waveforms.errors import InputError
 
 # How long `mute` lets a call in progress finish before it cuts the connection.
 _MUTE_GRACE_S = 0.25
+# Whose limits apply, until it has answered, to a generator of no stated model.
+_PRESUMED_MODEL = "N5182B"
 
 
 class Generator:
@@ -46,9 +48,9 @@ class Generator:
         )
         if config.limits and not self._model:
             raise InputError(f"{self._source}.limits: also give the model that they apply to")
-        # Until it has answered, a generator of no stated model is taken for the first one known.
-        presumed = self._model or next(iter(self._catalogue.dialects))
-        self._dialect_type = self._catalogue.dialects[presumed]
+        known = self._catalogue.dialects
+        presumed = self._model or (_PRESUMED_MODEL if _PRESUMED_MODEL in known else min(known))
+        self._dialect_type = known[presumed]
         self._limits = self._dialect_type.models[presumed].overridden(
             config.limits, f"{self._source}.limits"
         )
@@ -95,15 +97,11 @@ class Generator:
 
     def mute(self) -> None:
         self._mutes += 1
-        if self._lock.acquire(timeout=_MUTE_GRACE_S):
-            try:
-                if self._silence_over_own_link():
-                    return
-            finally:
-                self._lock.release()
-        elif link := self._link:
-            link.drop()
-        self._silence_over_new_link()
+        try:
+            if not self._silence_over_own_link():
+                self._silence_over_new_link()
+        except TransientError:
+            self._silence_over_new_link()
 
     def ping(self) -> None:
         with self._call() as dialect:
@@ -219,13 +217,18 @@ class Generator:
         dialect.panel.errors()  # those of the exchange that failed
 
     def _silence_over_own_link(self) -> bool:
-        if self._dialect is None or self._dialect.panel.link.dropped:
+        if not self._lock.acquire(timeout=_MUTE_GRACE_S):
+            if link := self._link:
+                link.drop()
             return False
         try:
-            self._dialect.silence()
-        except TransientError:
-            return False
-        return True
+            dialect = self._dialect
+            if dialect is None or dialect.panel.link.dropped:
+                return False
+            dialect.silence()
+            return True
+        finally:
+            self._lock.release()
 
     def _silence_over_new_link(self) -> None:
         """Needs no lock, so it works whatever the other thread is stuck in."""

@@ -1,7 +1,7 @@
 """One VISA session in which no call can hang.
 
-pyvisa-py's writes ignore the timeout, so every call runs in a thread of its own while the caller
-keeps the time. After any failure the session is dropped: a late reply would answer the next query.
+pyvisa-py's writes ignore the timeout, so every call runs in another thread while the caller keeps
+the time. After any failure the session is dropped: a late reply would answer the next query.
 """
 
 import contextlib
@@ -12,7 +12,6 @@ import struct
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
 from functools import partial
 from typing import Any, TypeVar
 
@@ -23,6 +22,7 @@ from instruments.errors import (
     LibraryMissingError,
     UnreachableError,
 )
+from instruments.scpi.worker import Worker
 
 T = TypeVar("T")
 
@@ -39,6 +39,7 @@ class Link:
         self.name, self.timeout_s = name, timeout_s
         self.address = _checked_address(name, address)
         self.dropped = False
+        self._worker = Worker()
         self._resource: Any = None
         self._socket: socket.socket | None = None
 
@@ -49,6 +50,7 @@ class Link:
     def drop(self) -> None:
         """End the session from any thread, and with it any call that is waiting."""
         self.dropped = True
+        self._worker.retire()
         if self._socket:
             with contextlib.suppress(OSError):
                 # Discard what is still unsent, which could switch an output on later.
@@ -59,7 +61,9 @@ class Link:
             self._close()
         elif self._resource:
             # Other transports say goodbye to the instrument, which may not be listening.
-            wait([_in_background(self._close)], timeout=1.0)
+            closer = Worker()
+            closer.submit(self._close).wait(1.0)
+            closer.retire()
 
     def write(self, command: str, data: bytes = b"") -> None:
         """Send one command, with `data` straight after its text."""
@@ -144,13 +148,13 @@ class Link:
         if self.dropped:
             raise ConnectionError("the connection was dropped")
         deadline = time.monotonic() + patience_s
-        outcome = _in_background(call)
-        while not wait([outcome], timeout=_POLL_S).done:
+        job = self._worker.submit(call)
+        while not job.wait(_POLL_S):
             if self.dropped or self._peer_has_closed():
                 raise ConnectionError("the connection was closed")
             if time.monotonic() > deadline:
                 raise TimeoutError
-        return outcome.result()
+        return job.result()
 
     def _peer_has_closed(self) -> bool:
         """pyvisa-py would spin until its timeout, and then report a slow instrument."""
@@ -174,22 +178,6 @@ class Link:
             f"cannot reach {self.address} ({_one_line(error) or 'no answer'})",
             "check its power, the network cable and the address",
         )
-
-
-def _in_background(call: Callable[[], T]) -> Future[T]:
-    outcome: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(call())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    try:
-        threading.Thread(target=run, name="visa", daemon=True).start()
-    except RuntimeError:  # the interpreter is exiting, and the last mute must still go out
-        run()
-    return outcome
 
 
 def _raw_socket(resource: Any) -> socket.socket | None:

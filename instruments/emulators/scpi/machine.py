@@ -55,16 +55,16 @@ class Machine(ABC):
     def signal(self) -> ComplexArray | None:
         """The (n,) samples that it plays, or would once triggered."""
 
-    @abstractmethod
-    def waits_for(self) -> Wait: ...
+    def waits_for(self) -> Wait:
+        return "nothing"
 
-    @abstractmethod
     def loops(self) -> bool:
         """False for a single shot, which is over before anyone can capture it."""
+        return True
 
-    @abstractmethod
     def drives_cable(self) -> bool:
         """Whether a pulse leaves the trigger output when playback starts."""
+        return False
 
     def refresh(self) -> None:
         """Make the air agree with the settings."""

@@ -80,8 +80,11 @@ class Siglent(Machine):
             return None
         number, header = int(match[1] or 1), _LONG_FORMS.get(match[2].upper(), match[2].upper())
         words = [word.strip() for word in match[4].split(",")]
+        if header == "WVDT" and match[3]:
+            return self._recall(words[-1])
         if header == "WVDT":
-            return self._recall(words[-1]) if match[3] else self._store(words, data)
+            self._store(words, data)
+            return None
         if match[3]:
             reply = self._answer(number, header)
             return f"{reply}\n".encode("latin-1") if reply else None

@@ -77,6 +77,7 @@ class StandardMachine(Machine):
         self.errors: deque[ScpiError] = deque()
         self.values: dict[tuple[str, int], Any] = {}
         self._routes = list(self._list_routes())
+        self._resolved: dict[str, tuple[Callable[..., Any], inspect.Signature]] = {}
         self.reset(1)
 
     def read(self, stream: BinaryIO) -> list[Command | ScpiError]:
@@ -154,18 +155,24 @@ class StandardMachine(Machine):
             yield f"{setting.spelling}?", partial(self._get, name)
 
     def _dispatch(self, item: Command) -> str | None:
+        if item.header not in self._resolved:
+            self._resolved[item.header] = self._resolve(item.header)
+        handler, signature = self._resolved[item.header]
+        try:
+            signature.bind(*item.parameters)
+        except TypeError as error:
+            if "missing" in str(error):
+                raise ScpiError(-109, "Missing parameter") from None
+            raise ScpiError(-108, "Parameter not allowed") from None
+        return handler(*item.parameters)
+
+    def _resolve(self, header: str) -> tuple[Callable[..., Any], inspect.Signature]:
         for spelling, handler in self._routes:
-            if match := syntax.header_pattern(spelling).fullmatch(item.header):
+            if match := syntax.header_pattern(spelling).fullmatch(header):
                 channel = int(match.groupdict().get("channel") or 1)
                 if not 1 <= channel <= self.channels:
                     raise ScpiError(-114, "Header suffix out of range")
-                try:
-                    inspect.signature(handler).bind(channel, *item.parameters)
-                except TypeError as error:
-                    if "missing" in str(error):
-                        raise ScpiError(-109, "Missing parameter") from None
-                    raise ScpiError(-108, "Parameter not allowed") from None
-                return handler(channel, *item.parameters)
+                return partial(handler, channel), inspect.signature(partial(handler, channel))
         raise ScpiError(-113, "Undefined header")
 
     def _get(self, name: str, channel: int) -> str:

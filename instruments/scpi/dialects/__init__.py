@@ -20,4 +20,5 @@ def built_in_dialects() -> tuple[type[Dialect], ...]:
         if isinstance(member, type)
         and issubclass(member, Dialect)
         and member.__module__ == module.__name__
+        and hasattr(member, "models")
     )

@@ -13,7 +13,6 @@ from instruments.scpi.driver import Generator
 from tests.instruments.scpi.rig import FAMILIES, SETTINGS, burst
 
 MODELS = [model for dialect in Generator.dialects for model in dialect.models]
-VECTOR = ["N5182B", "SMBV100B"]
 CLOSE = 1e-3  # amplitudes have four digits and powers two decimals
 
 families = pytest.mark.parametrize("model", FAMILIES)
