@@ -12,7 +12,7 @@ from waveforms.errors import InputError
 from waveforms.units import format_hz
 
 MAX_RATIO = 1000
-# With this Kaiser window, 24 samples a side pass 0.9 of the narrower band and stop 80 dB.
+# With this Kaiser window, 24 samples a side pass 0.88 of the narrower band and stop 80 dB.
 _HALF_SPAN, _KAISER_BETA = 24, 8.0
 
 
@@ -20,7 +20,7 @@ def resampled(recording: Recording, sample_rate_hz: float) -> Recording:
     """A lazy view in which sample k lies at time k / `sample_rate_hz`, with no added delay.
 
     A recording that does not state its rate is taken to have this one. A ratio that no fraction
-    with terms up to 65,536 matches leaves a clock error of 16 ppm at most.
+    with terms up to 65,536 matches leaves a clock error of 8 ppm at most.
     """
     source_hz = recording.sample_rate_hz or sample_rate_hz
     if not 1 / MAX_RATIO <= sample_rate_hz / source_hz <= MAX_RATIO:

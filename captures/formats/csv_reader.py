@@ -66,6 +66,8 @@ def _choose_columns(
 ) -> tuple[int, ...]:
     """Two columns that are I and Q, or one that is complex or real."""
     rows = [cells for _, cells in table.sample]
+    if len(rows) == 1 and table.width > len(EXPORT_COLUMNS):
+        raise InputError(f"is one row of {table.width} numbers: save one sample to a row")
     complex_columns = sorted({n for row in rows for n, cell in enumerate(row) if is_complex(cell)})
     if complex_columns:
         return (complex_columns[choose_channels(len(complex_columns), True, options)[0]],)

@@ -55,9 +55,9 @@ def is_mat(head: bytes) -> bool:
 
 def read_mat(path: Path, options: ReadOptions) -> Recording:
     file = Region.of_file(path)
-    order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES - 2, 2))
+    order = {b"IM": "<", b"MI": ">"}.get(file.head(_HEADER_BYTES)[_HEADER_BYTES - 2 :])
     if order is None:
-        raise InputError("MATLAB v4 files, and Octave's own, are not read: save with -v7")
+        raise InputError("truncated, or a MATLAB v4 file, which is not read: save with -v7")
     arrays, scalars, details = {}, {}, {}
     for variable in _variables(file.cut(_HEADER_BYTES), order):
         if variable.is_text:

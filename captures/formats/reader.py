@@ -69,8 +69,8 @@ def open_captures(
     if "manifest" in details:
         return *manifest.split(recording, details["manifest"]), cautions
     source = {"file": Path(path).name} | options.model_dump(exclude_none=True) | details
-    capture = Capture(recording, metadata={"imported": source})
-    return RunHeader(1, "imported", {"imported": source}), [capture], cautions
+    header = RunHeader(1, "imported", {"imported": source})
+    return header, [Capture(recording, metadata={"imported": source})], cautions
 
 
 def require_rate(recording: Recording) -> float:

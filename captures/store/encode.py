@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any, BinaryIO
@@ -37,13 +38,22 @@ class PartBuilder:
 
     def write(self, file: BinaryIO, header: RunHeader) -> int:
         """Write the HDF5 file, and return the offset beyond which it holds only samples."""
+        guard = _Guard(file)
+        # Ctrl-C is raised in the main thread only, and must not land in a callback of libhdf5's.
+        with ThreadPoolExecutor(1, "hil-encode") as thread:
+            try:
+                return thread.submit(self._write, guard, header).result()
+            finally:
+                guard.abandon()
+
+    def _write(self, guard: "_Guard", header: RunHeader) -> int:
         lengths = np.array([len(recording) for recording in self._recordings], np.int64)
         spans = np.column_stack([np.cumsum(lengths) - lengths, lengths])
         total = int(lengths.sum())
         # Equal chunks: HDF5 pads the last one to full size.
         chunk = math.ceil(total / math.ceil(total / CHUNK_SAMPLES)) if total else 0
         dtypes = {recording.stored(0, 0).dtype for recording in self._recordings}
-        with _hdf5(file) as (part, guard):
+        with _hdf5(guard) as part:
             part.attrs["format"] = FORMAT
             part["header"] = to_json(asdict(header) | {"written_utc": utc_now()})
             part.create_dataset("captures", data=self._rows, dtype=h5py.string_dtype())
@@ -129,6 +139,9 @@ class _Guard(io.RawIOBase):
             self.write(bytes(size - self.end))
         return self.end
 
+    def abandon(self) -> None:
+        self._error = self._error or InterruptedError()
+
     def raise_if_failed(self) -> None:
         if self._error is not None:
             raise self._error
@@ -142,13 +155,12 @@ class _Guard(io.RawIOBase):
 
 
 @contextmanager
-def _hdf5(file: BinaryIO) -> Iterator[tuple[h5py.File, _Guard]]:
-    guard = _Guard(file)
+def _hdf5(guard: _Guard) -> Iterator[h5py.File]:
     try:
         # HDF5 1.8 is what older MATLAB reads. A small chunk cache stays in the processor's.
         with h5py.File(
             guard, "w", userblock_size=SEAL_BYTES, libver=("earliest", "v108"), rdcc_nbytes=1 << 20
         ) as part:
-            yield part, guard
+            yield part
     finally:
         guard.raise_if_failed()

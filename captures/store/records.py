@@ -33,7 +33,7 @@ def utc_now() -> str:
 
 @cache
 def software_versions() -> dict[str, str]:
-    versions = {"python": platform.python_version(), "platform": platform.platform()}
+    versions = {"python": platform.python_version(), "system": platform.system()}
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -88,6 +89,34 @@ def test_libhdf5_survives_a_disk_that_fills_while_a_long_part_streams(room_bytes
     builder.add([capture(0, 1_200_000)])
     with pytest.raises(OSError, match="No space"):
         builder.write(SmallDisk(), RunHeader(1))
+
+
+def test_ctrl_c_never_lands_inside_libhdf5():
+    landed_inside = []
+
+    class Interrupting(io.BytesIO):
+        pressed = False
+
+        def write(self, data):
+            try:
+                if self.tell() > 100_000 and not self.pressed:
+                    self.pressed = True
+                    os.kill(os.getpid(), signal.SIGINT)
+                    time.sleep(0.05)
+            except KeyboardInterrupt:
+                landed_inside.append(True)
+                raise
+            return super().write(data)
+
+    builder = PartBuilder()
+    builder.add([capture(0, 1_200_000)])
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            builder.write(Interrupting(), RunHeader(1))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert not landed_inside
 
 
 def test_an_interrupt_keeps_what_was_taken(tmp_path):

@@ -48,6 +48,7 @@ def test_channels_and_precision(tmp_path):
     ("text", "message"),
     [
         ("I,Q\n", "no rows of numbers"),
+        ("1j,2j,3j,4j,5j\n", "one sample to a row"),
         ("1\n2\n3\n", "--iq real"),
         ("1,2,3\n4,5,6\n", "3 columns.*--iq"),
         ("magnitude,phase\n1,2\n3,4\n", "--iq"),
