@@ -105,7 +105,10 @@ def estimate_links(samples: ComplexArray, search: Search) -> Fit:
             cfo_cycles = result.estimate.cfo_cycles.copy()
         if settled:
             break
-    return _finish(samples, result.estimate, search)
+    estimate = result.estimate
+    for pair in references.alike:
+        estimate = _try_swapping(samples, estimate, pair, allowed, interval, search)
+    return _finish(samples, estimate, search)
 
 
 def follow_links(samples: ComplexArray, previous: Estimate, search: Search) -> Fit:
@@ -117,6 +120,24 @@ def follow_links(samples: ComplexArray, previous: Estimate, search: Search) -> F
     return fit(
         samples, search.references, previous.cfo_cycles, allowed, interval, search.impairments
     )
+
+
+def _try_swapping(
+    samples: ComplexArray,
+    estimate: Estimate,
+    pair: tuple[int, int],
+    allowed: BoolArray,
+    interval: tuple[IntArray, IntArray],
+    search: Search,
+) -> Estimate:
+    """Two similar references can settle on each other's offsets, which no single move undoes."""
+    order = np.arange(search.references.n_tx)
+    order[list(pair)] = pair[::-1]
+    cfo_cycles, allowed = estimate.cfo_cycles[:, order], allowed | allowed[:, order]
+    swapped = fit(samples, search.references, cfo_cycles, allowed, interval, search.impairments)
+    is_better = swapped.estimate.noise_power < estimate.noise_power
+    both = Estimate.concatenate([estimate, swapped.estimate])
+    return both[np.arange(len(samples)) + len(samples) * is_better]
 
 
 def _finish(samples: ComplexArray, estimate: Estimate, search: Search) -> Fit:

@@ -53,6 +53,14 @@ class References:
         return scipy.fft.ifft(spectrum)
 
     @cached_property
+    def alike(self) -> list[tuple[int, int]]:
+        """The pairs that correlate far more than unrelated waveforms would."""
+        shares = np.abs(self.samples.conj() @ self.samples.T / self.n_samples) ** 2
+        shares = shares / np.outer(self.power, self.power)
+        is_alike = np.triu(shares > max(0.05, 8 * self.colour / self.n_samples), k=1)
+        return [(first, second) for first, second in np.argwhere(is_alike).tolist()]
+
+    @cached_property
     def side_lobe(self) -> float:
         """The largest share of a reference's energy that a delayed copy of it explains."""
         lobes = np.abs(scipy.fft.ifft(np.abs(scipy.fft.fft(self.samples, 2 * self.n_samples)) ** 2))

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from hil.receivers.score import Score, interval95, score
+from waveforms.constellations import CONSTELLATIONS
+
+
+def test_bits_symbols_and_evm_are_counted_apart():
+    qpsk, labels = CONSTELLATIONS["qpsk"], np.array([0, 1, 2, 3], np.uint8)
+    symbols = np.tile(qpsk.modulate(labels), (2, 1))
+    symbols[0, 0] *= -1
+    row = (Score() + score(symbols, labels, qpsk)).as_row()
+    assert (row["frames"], row["bits"], row["bit_errors"], row["symbol_errors"]) == (2, 16, 2, 1)
+    assert row["evm_db"] == pytest.approx(10 * np.log10(4 / 8))
+
+
+def test_no_frames_give_no_rates():
+    row = Score().as_row()
+    assert (row["ber"], row["ser"], row["evm_db"], row["ber_ci95"]) == (None, None, None, [0, 1])
+
+
+def test_no_errors_give_the_exact_binomial_bound():
+    assert interval95(0, 0, 10_000, 10) == pytest.approx(stats.binomtest(0, 10_000).proportion_ci())
+
+
+@pytest.mark.parametrize("bursty_share", [1, 0.2])
+def test_intervals_cover_the_truth_when_errors_cluster_by_frame(bursty_share):
+    rng, rate, bits, frames = np.random.default_rng(1), 0.01, 1000, 60
+    bursty = rng.random((1000, frames)) < bursty_share
+    errors = rng.binomial(bits, bursty * rate / bursty_share)
+    intervals = [interval95(e.sum(), e @ e, bits * frames, frames) for e in errors]
+    assert 0.93 < np.mean([low <= rate <= high for low, high in intervals]) < 0.995
