@@ -228,8 +228,7 @@ def test_ctrl_c_as_a_buffer_opens_does_not_leave_the_radio_busy(lab, monkeypatch
         patch.setattr(iio, "_create_buffer", interrupted)
         tx.play(tone(1 / 8))
     assert lab.is_silent("tx")
-    tx.open()
-    tx.play(tone(1 / 8))
+    lab.transmitter().play(tone(1 / 8))
 
 
 # A radio in a global, with a function beside it: bare pyadi-iio crashes at the end of this.

@@ -82,6 +82,7 @@ def test_a_capture_has_the_length_asked_for_and_no_gap(lab, n_samples):
     capture = lab.receiver().capture(n_samples)
     assert (capture.iq.shape, capture.iq.dtype) == ((n_samples, 2), np.int16)
     assert not capture.overflow
+    assert lab.radio("rx").rx.block_samples >= n_samples  # so it came from one block
     unwound = capture.samples * tone(-33 / 1024, n_samples)[0]
     assert np.abs(unwound - unwound.mean()).max() < 0.02
 
