@@ -1,5 +1,8 @@
 """How a bench fails while each of its instruments works."""
 
+from collections.abc import Sequence
+
+from hil.bench.shot import FLAGS
 from waveforms.errors import HilError, InputError
 
 
@@ -25,3 +28,23 @@ class LevelError(HilError):
 
 class ToleranceError(HilError):
     """Captures stay outside the bench's tolerances however often they are retaken."""
+
+
+def explain(flags: Sequence[str]) -> str:
+    return " and ".join(FLAGS[flag] for flag in flags)
+
+
+def give_up(flags: Sequence[str], when: str) -> HilError:
+    """The error for flags that retaking does not clear, with its likeliest cure."""
+    seen = f"{when}, {explain(flags)}"
+    if "clipped" in flags:
+        return OverloadError(f"{seen}: lower snr_db or receiver_gain_db")
+    if "underflow" in flags or "overflow" in flags:
+        return ToleranceError(f"{seen}: lower sample_rate_hz, or give each radio its own USB port")
+    if "missing" in flags:
+        return NoSignalError(f"{seen}: check the cables, and any trigger cable")
+    if "imprecise" in flags:
+        return ToleranceError(f"{seen}: raise training_symbols, reference_snr_db or [tolerance]")
+    return ToleranceError(
+        f"{seen}: let the instruments warm up, check any shared reference, or widen [tolerance]"
+    )

@@ -27,6 +27,7 @@ class Fit:
     cfo_cycles: FloatArray  # per sample
     cfo_sigma_cycles: FloatArray
     delay_samples: FloatArray
+    delay_swing: FloatArray  # half of its steady change from the first frame to the last
     delay_sigma: FloatArray
     gain_db: FloatArray
     gain_sigma_db: FloatArray
@@ -73,12 +74,15 @@ def fit_training(
     # Sample differences give the training's RMS bandwidth, in radians per sample.
     bandwidth = np.sqrt(np.sum(np.abs(np.diff(shifts[:, reach])) ** 2, axis=1) / sent)
     arrivals = lags[:, None] + _peak_lags(channels, shifts)
+    delays = arrivals - arrivals[0]
+    sweep = (starts - starts.mean()) / max(1, np.ptp(starts) / 2)
     return Fit(
         residual_power=float(noise),
         heard=fitted > _HEARD * from_noise,
         cfo_cycles=cfo_cycles,
         cfo_sigma_cycles=sigma,
-        delay_samples=np.mean(arrivals - arrivals[0], axis=1),
+        delay_samples=delays.mean(axis=1),
+        delay_swing=delays @ sweep / max(1, sweep @ sweep),
         delay_sigma=amplitude_sigma / bandwidth,
         gain_db=10 * np.log10(energy / sent),
         gain_sigma_db=20 / np.log(10) * amplitude_sigma,

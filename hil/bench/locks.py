@@ -31,6 +31,14 @@ def locked(config: BenchConfig) -> Iterator[None]:
         yield
 
 
+def is_locked(config: BenchConfig) -> bool:
+    try:
+        with locked(config):
+            return False
+    except BenchLockedError:
+        return True
+
+
 def _folder() -> Path:
     folder = Path(tempfile.gettempdir()) / "hil-bench-locks"
     with suppress(FileExistsError):

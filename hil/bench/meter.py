@@ -36,6 +36,7 @@ class Reading:
     # False: a transmitter is far from its delay. Then only `delay_samples` is known, to a sample.
     in_place: bool
     delay_samples: FloatArray  # relative to the first transmitter
+    delay_swing: FloatArray  # how far that drifts to either side during the capture
     cfo_hz: FloatArray
     gain_db: FloatArray  # from the samples sent to the samples received
     # Standard errors.
@@ -103,7 +104,7 @@ def measure(
         unknown = np.full(len(lags), np.nan)
         heard = peaks.max(axis=1) > _CLEAR_PEAK * peaks.mean(axis=1)
         delays = np.where(heard & heard[0], lags + slips - lags[0] - slips[0], np.nan)
-        return Reading(whole, power, power_sigma, heard, False, delays, *[unknown] * 5)
+        return Reading(whole, power, power_sigma, heard, False, delays, *[unknown] * 6)
 
     fit = fit_training(samples, frame_format.training, start + offsets, lags, cycles)
     # A fit that has locked onto a sidelobe explains only a little of the signal.
@@ -116,6 +117,7 @@ def measure(
         heard=heard,
         in_place=True,
         delay_samples=fit.delay_samples * blank * blank[0],
+        delay_swing=fit.delay_swing * blank * blank[0],
         cfo_hz=fit.cfo_cycles * layout.sample_rate_hz * blank,
         gain_db=fit.gain_db * blank,
         delay_sigma=fit.delay_sigma * blank,

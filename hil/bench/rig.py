@@ -97,6 +97,7 @@ class Rig:
             raise failures[0]
 
     def close(self) -> None:
+        self.muted.set()
         for name in sorted(self.instruments, key=lambda name: name not in self.transmitters):
             self.instruments[name].close()
 

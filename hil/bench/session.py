@@ -13,11 +13,11 @@ import numpy as np
 from hil.bench.calibration import Calibration, calibrate
 from hil.bench.checks import check_rig
 from hil.bench.config import BenchConfig
-from hil.bench.errors import NoSignalError, OverloadError, ToleranceError
+from hil.bench.errors import explain, give_up
 from hil.bench.link import Link, without_fading
 from hil.bench.locks import locked
 from hil.bench.rig import Rig
-from hil.bench.shot import FLAGS, Shot
+from hil.bench.shot import Shot
 from hil.bench.signals import raising_on_signals, uninterrupted
 from hil.bench.targets import Targets
 from instruments.errors import BusyError, InstrumentError, MutedError, TransientError
@@ -171,13 +171,13 @@ class Bench:
             shot = link.shoot(self._targets, frames, samples)
             if not shot.flags or not strict:
                 return replace(shot, retakes=retakes)
-            self._note(f"retake: {_explain(shot.flags)}")
+            self._note(f"retake: {explain(shot.flags)}")
             if "missing" in shot.flags and retakes == 1:
                 # It may have jumped too far in frequency to be followed.
                 self._stop()
                 self.calibration = None
                 link = self._ready()
-        raise _give_up(shot.flags, f"in {retakes + 1} takes")
+        raise give_up(shot.flags, f"in {retakes + 1} takes")
 
     def _attempt(self, action: Callable[[Link], _Result]) -> _Result:
         """Run `action` on a working link, reconnecting as needed. Any failure ends in silence."""
@@ -231,7 +231,7 @@ class Bench:
             return self._ready()
         if flags:
             self.rig.check()
-            raise _give_up(flags, "while aligning the transmitters")
+            raise give_up(flags, "while aligning the transmitters")
         self._fresh = False
         return link
 
@@ -290,23 +290,4 @@ def mute_bench(config: BenchConfig) -> dict[str, InstrumentError | None]:
 def _same(frame: Frame, other: Frame) -> bool:
     return frame is other or (
         frame.waveform == other.waveform and np.array_equal(frame.samples, other.samples)
-    )
-
-
-def _explain(flags: tuple[str, ...] | list[str]) -> str:
-    return " and ".join(FLAGS[flag] for flag in flags)
-
-
-def _give_up(flags: tuple[str, ...] | list[str], when: str) -> HilError:
-    seen = f"{when}, {_explain(flags)}"
-    if "clipped" in flags:
-        return OverloadError(f"{seen}: lower snr_db or receiver_gain_db")
-    if "underflow" in flags or "overflow" in flags:
-        return ToleranceError(f"{seen}: lower sample_rate_hz, or give each radio its own USB port")
-    if "missing" in flags:
-        return NoSignalError(f"{seen}: check the cables, and any trigger cable")
-    if "imprecise" in flags:
-        return ToleranceError(f"{seen}: raise training_symbols, reference_snr_db or [tolerance]")
-    return ToleranceError(
-        f"{seen}: let the instruments warm up, check any shared reference, or widen [tolerance]"
     )

@@ -2,7 +2,7 @@
 then arrives, and corrects the picture. It does no I/O.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Deviation:
     error: FloatArray
     sigma: FloatArray
     tolerance: float
+    swing: FloatArray | float = 0.0  # how far the error moves to either side during the capture
 
     @property
     def precise(self) -> bool:
@@ -45,7 +46,9 @@ class Deviation:
 
     @property
     def outside(self) -> bool:
-        return bool(np.any(np.abs(self.error) + GUARD_SIGMAS * self.sigma > self.tolerance))
+        # Noise alone gives a swing about as large as the guard.
+        margin = np.maximum(GUARD_SIGMAS * self.sigma, np.abs(self.swing))
+        return bool(np.any(np.abs(self.error) + margin > self.tolerance))
 
     def beyond(self, part: float) -> bool:
         return bool(np.any(np.abs(self.error) > np.maximum(part * self.tolerance, 2 * self.sigma)))
@@ -174,10 +177,12 @@ class Steering:
         cfo, cfo_sigma = self._pool(reading.cfo_hz - targets.cfo_hz, reading.cfo_sigma_hz)
         slip = reading.delay_samples - targets.relative_delays
         delay, delay_sigma = self._pool(slip, reading.delay_sigma)
+        swing = self._average @ reading.delay_swing
+        timing = self._against_first(delay, delay_sigma, self.delay_tolerance)
         return Verdict(
             common_cfo=Deviation(cfo[:1], cfo_sigma[:1], COMMON_CFO_FACTOR * self.cfo_tolerance_hz),
             relative_cfo=self._against_first(cfo, cfo_sigma, self.cfo_tolerance_hz),
-            delay=self._against_first(delay, delay_sigma, self.delay_tolerance),
+            delay=replace(timing, swing=swing - swing[0]),
             level=Deviation(
                 reading.gain_db - command.level_dbm - self.path_gain_db,
                 reading.gain_sigma_db,

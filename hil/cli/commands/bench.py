@@ -48,11 +48,15 @@ def calibrate(
 def mute(bench: BenchArgument) -> None:
     """Silence every instrument of a bench, as after a crash."""
     from hil.bench.config import load_bench
+    from hil.bench.locks import is_locked
     from hil.bench.session import mute_bench
     from instruments.errors import AddressError
     from waveforms.errors import HilError
 
-    outcomes = mute_bench(load_bench(bench))
+    config = load_bench(bench)
+    outcomes = mute_bench(config)
+    if is_locked(config):
+        warn("another hil is using this bench, and will start transmitting again: stop it")
     failures = [error for error in outcomes.values() if error]
     if len(failures) == len(outcomes) and isinstance(failures[0], AddressError):
         raise failures[0]

@@ -132,6 +132,16 @@ def test_emulate_writes_a_bench_that_calibrates_and_stops_cleanly(tmp_path, cli)
     assert outcome.status == 1 and "could not mute tx1, tx2, rx" in outcome.stderr
 
 
+@needs_libiio
+def test_mute_ignores_the_lock_but_warns_of_its_holder(tmp_path, cli, frame):
+    with emulate(load_bench("pluto-2r2t")) as lab, open_bench(lab.config) as bench:
+        lab.write(path := tmp_path / "bench.toml")
+        bench.set_up(frame, Targets())
+        outcome = cli("mute", path)
+        assert (outcome.status, radiating(lab.air)) == (0, [])
+        assert "another hil" in outcome.stderr
+
+
 def test_emulate_never_overwrites_a_users_bench_file(tmp_path, cli):
     path = tmp_path / "mine.toml"
     path.write_text('sync = "shared"')

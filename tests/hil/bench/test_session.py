@@ -214,14 +214,8 @@ def test_what_cannot_be_reached_is_named_and_leaves_the_bench_silent(
         assert not any(port.radiating for port in bench.rig.air.transmitters.values())
 
 
-def test_triggered_generators_without_a_shared_reference_are_not_passed_as_aligned(frame):
-    config = separate_radios(2, sync="trigger", simulation={"seed": 2})
-    with open_bench(config) as bench:
-        record(bench.rig.air)
-        try:
-            bench.set_up(frame, Targets())
-            for _ in range(10):
-                shot = bench.capture(100)
-                assert_on_target(bench, frame, shot, delay_samples=1)
-        except ToleranceError as error:
-            assert "shared reference" in str(error)
+def test_frames_that_slide_during_a_capture_are_refused_even_if_right_on_average(frame):
+    config = separate_radios(2, sync="trigger", simulation={"seed": 3})
+    with open_bench(config) as bench, pytest.raises(ToleranceError, match="shared reference"):
+        bench.set_up(frame, Targets())
+        bench.capture(100)
