@@ -17,7 +17,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 from waveforms.errors import InputError
 from waveforms.layout import Waveform
 from waveforms.settings import describe, suggest
-from waveforms.units import Decibels, Hertz, Number
+from waveforms.units import DecibelMilliwatts, Decibels, Hertz, Number
 
 MAX_POINTS = 10_000
 CFO_KEYS = ("cfo_hz", "cfo_subcarriers", "cfo_cycles")
@@ -31,6 +31,8 @@ _LINK_TYPES: dict[str, Any] = {
     "gain_db": Decibels,
     "delay_samples": Number,
 }
+# Only a bench has levels, so a caller must list this among its extra keys.
+_EXTRA_TYPES: dict[str, Any] = {"level_dbm": DecibelMilliwatts}
 _MAX_DECIBELS = 300
 _RANGE_KEYS = ("start", "stop", "step", "count")
 KEYS = (*_LINK_TYPES, *Waveform.model_fields)
@@ -172,7 +174,7 @@ def _read_value(key: str, value: Any) -> Any:
 def _read_scalar(key: str, value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
-    if key in KEYS:
+    if key in KEYS or key in _EXTRA_TYPES:
         try:
             value = _adapter(key).validate_python(value)
         except ValidationError as error:
@@ -191,8 +193,8 @@ def _read_scalar(key: str, value: Any) -> Any:
 @cache
 def _adapter(key: str) -> TypeAdapter[Any]:
     """A key's type without its bounds, which a range's step need not keep."""
-    if key in _LINK_TYPES:
-        return TypeAdapter(Annotated[_LINK_TYPES[key], Field(allow_inf_nan=False)])
+    if key not in Waveform.model_fields:
+        return TypeAdapter((_LINK_TYPES | _EXTRA_TYPES)[key])
     field = Waveform.model_fields[key]
     readers = [rule for rule in field.metadata if hasattr(rule, "func")]
     annotation: Any = Annotated[field.annotation, *readers, Field()]

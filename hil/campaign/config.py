@@ -17,6 +17,7 @@ from waveforms.settings import Settings
 from waveforms.units import Count
 
 DEFAULT_BENCH, DEFAULT_WAVEFORM = "sim", "long-cp"
+LEVEL_KEY = "level_dbm"
 MAX_CAPTURES = 2_000_000
 MAX_FRAMES = 1_000_000
 
@@ -52,9 +53,9 @@ class Campaign(Settings):
         names = _as_names(values.get("user_keys", ()))
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise ValueError("user_keys: must be a list of names")
-        if taken := [name for name in names if name in KEYS]:
+        if taken := [name for name in names if name in (*KEYS, LEVEL_KEY)]:
             raise ValueError(f"user_keys: {taken[0]!r} is a built-in key: choose another name")
-        return {**values, "sweep": read_sweep(values["sweep"], names)}
+        return {**values, "sweep": read_sweep(values["sweep"], (LEVEL_KEY, *names))}
 
     def as_data(self) -> dict[str, Any]:
         """Self-contained JSON or TOML values, which `parse` turns back into this campaign."""

@@ -9,6 +9,7 @@ from captures.store.writer import PART_BYTES, PART_SECONDS
 from hil.campaign.config import Campaign
 from waveforms.errors import HilError
 from waveforms.frames import Frame
+from waveforms.layout import Waveform
 
 _SAMPLE_BYTES = 4
 _METADATA_BYTES = 2000
@@ -28,7 +29,7 @@ class _Pace:
     samples_per_s: float
 
 
-_SIMULATED = _Pace(set_up_s=0.02, capture_s=0.005, samples_per_s=2e6)
+_SIMULATED = _Pace(set_up_s=0.02, capture_s=0.005, samples_per_s=4e6)
 # A guess from USB 2.0 and LAN round trips. The estimate shown while running is measured.
 _HARDWARE = _Pace(set_up_s=1.0, capture_s=0.1, samples_per_s=4e6)
 
@@ -44,10 +45,14 @@ def estimate_cost(campaign: Campaign, frame: Frame, capture_samples: int) -> Cos
     capture_s = pace.capture_s + capture_samples / pace.samples_per_s
     if not simulated:
         capture_s += capture_samples / frame.waveform.sample_rate_hz
-    seconds = pace.set_up_s + campaign.captures * capture_s
-    size = campaign.captures * (capture_samples * _SAMPLE_BYTES + _METADATA_BYTES)
+    # Each relay's reception is a capture too, and what it sends is stored as well.
+    relays = frame.waveform.transmitters if campaign.relay else 0
+    seconds = (1 + relays) * (pace.set_up_s + campaign.captures * capture_s)
+    sample_bytes = capture_samples * _SAMPLE_BYTES * (1 + 2 * relays)
+    size = campaign.captures * (sample_bytes + (1 + 2 * relays) * _METADATA_BYTES)
     # Every part repeats the header and the frame.
-    parts = max(size / PART_BYTES, seconds / PART_SECONDS, 1)
+    own_frame = any(key in Waveform.model_fields for key in campaign.sweep)
+    parts = max(size / PART_BYTES, seconds / PART_SECONDS, own_frame or not simulated)
     repeated = parts * (_PART_BYTES + frame.samples.nbytes + frame.bits.nbytes)
     return Cost(seconds, math.ceil(size + repeated))
 

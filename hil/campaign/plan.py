@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hil.bench.checks import capture_samples, check_setup
+from hil.bench.checks import capture_samples, check_rig
 from hil.bench.config import BenchConfig
-from hil.campaign.config import MAX_CAPTURES, Campaign, Source, load_campaign
+from hil.bench.rig import Rig
+from hil.campaign.config import LEVEL_KEY, MAX_CAPTURES, Campaign, Source, load_campaign
 from hil.campaign.cost import Cost, estimate_cost
+from hil.campaign.relaying import check_relaying
 from hil.campaign.takers import targets_of
 from hil.receivers.catalogue import choose_receivers, warnings_for
 from hil.sweep import Point, expand
@@ -18,6 +20,10 @@ from waveforms.frames import build_frame
 from waveforms.layout import Waveform
 
 _MAX_WARNINGS = 10
+_HELD_SNR = (
+    "the bench holds the SNR, which undoes any loss that user code puts in the path: "
+    f"give {LEVEL_KEY} in the sweep to hold the transmitters' level instead"
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,8 @@ def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
         by_waveform: dict[Waveform, list[Point]] = defaultdict(list)
         for point in points:
             by_waveform[point.waveform].append(point)
-        costs = {waveform: _check(campaign, group) for waveform, group in by_waveform.items()}
+        rig = Rig(campaign.bench)
+        costs = {waveform: _check(campaign, rig, group) for waveform, group in by_waveform.items()}
     except InputError as error:
         error.args = (f"{name}: {error}",) if len(error.args) == 1 else error.args
         raise
@@ -88,14 +95,16 @@ def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
     )
 
 
-def _check(campaign: Campaign, points: list[Point]) -> Cost:
+def _check(campaign: Campaign, rig: Rig, points: list[Point]) -> Cost:
     """Check points that share a waveform, and return the cost of each."""
     waveform = points[0].waveform
     choose_receivers(campaign.receivers, waveform.layout)
     frame = build_frame(waveform)
+    if campaign.relay:
+        check_relaying(campaign, waveform)
     for point in points:
         try:
-            check_setup(campaign.bench, frame, targets_of(point), campaign.frames)
+            check_rig(rig, frame, targets_of(point), campaign.frames)
         except InputError as error:
             if point.values and len(error.args) == 1:
                 error.args = (f"at {point}: {error}",)
@@ -105,6 +114,8 @@ def _check(campaign: Campaign, points: list[Point]) -> Cost:
 
 def _warnings(campaign: Campaign, points: list[Point]) -> tuple[str, ...]:
     found: dict[str, None] = {}
+    if campaign.user_keys and LEVEL_KEY not in campaign.sweep:
+        found[_HELD_SNR] = None
     links = dict.fromkeys((p.waveform, p.cfo_hz, p.delay_samples) for p in points)
     for waveform, cfo_hz, delay_samples in links:
         zeros = (0.0,) * waveform.transmitters

@@ -25,7 +25,7 @@ _MAX_CHANGES = 4
 
 def make_header(plan: Plan) -> RunHeader:
     data = plan.campaign.as_data()
-    bench = data.pop("bench")
+    bench = data.pop("bench") | {"simulated": plan.campaign.bench.in_process}
     essence = json.dumps(_essence(plan.campaign), sort_keys=True)
     fingerprint = hashlib.sha256(essence.encode()).hexdigest()
     return RunHeader(plan.captures, fingerprint, campaign=data, bench=bench)
@@ -66,6 +66,7 @@ def _essence(campaign: Campaign) -> dict[str, Any]:
     data["bench"] = campaign.bench.model_dump(
         mode="json", exclude=_INCIDENTAL_BENCH_KEYS, exclude_defaults=True
     )
+    data["bench"]["simulated"] = campaign.bench.in_process
     flat = _flatten(data)
     flat["the order of the sweep's keys"] = list(campaign.sweep)
     if any(key in campaign.sweep for key in type(campaign.waveform).model_fields):
@@ -75,7 +76,7 @@ def _essence(campaign: Campaign) -> dict[str, Any]:
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         name = prefix + key
         flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from datetime import datetime
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from hil.campaign import events
 from hil.campaign.cost import check_space
 from hil.campaign.plan import Plan
 from hil.campaign.provenance import check_folder, make_header
+from hil.campaign.relaying import RelayTaker
 from hil.campaign.takers import DirectTaker, Taker
 from hil.campaign.tally import Tally
 from hil.sweep import Point
@@ -29,8 +30,9 @@ from waveforms.errors import HilError, InputError
 
 BeforePoint = Callable[[dict[str, Any]], Mapping[str, Any] | None]
 
-# A simulated bench is reseeded this often, so resuming it exactly repeats at most this many takes.
-CAPTURES_PER_SEED = 16
+# A simulated bench is reseeded for each batch, so an exact resume repeats only part of one.
+# Relays hear a batch before they forward it.
+BATCH_CAPTURES = 16
 
 
 class Runner:
@@ -63,7 +65,7 @@ class Runner:
         self._before_point, self._on_event = before_point, on_event
         self._writer: RunWriter | None = None
         self._control = threading.Condition()  # guards the four below
-        self._taker: Taker | None = None
+        self._in_use: Bench | None = None
         self._paused = self._stopping = False
         self._disturbed = False  # muted by `pause` or `stop` since the last set-up
 
@@ -105,8 +107,8 @@ class Runner:
 
     def _disturb(self) -> None:
         self._disturbed = True
-        if self._taker is not None:
-            self._taker.mute()
+        if self._in_use is not None:
+            self._in_use.mute()
 
     def _finish(self, status: events.Status, error: str = "") -> events.Stopped:
         last = events.Stopped(
@@ -133,15 +135,13 @@ class Runner:
             bench = self._bench or stack.enter_context(open_bench(config, self._note))
             identities = {name: asdict(identity) for name, identity in bench.identities.items()}
             writer.header = replace(writer.header, instruments=identities)
-            taker = self._make_taker(bench)
             with self._control:
-                self._taker = taker
-            stack.push(lambda _, error, __: self._let_go(taker, error))
+                self._in_use = bench
+            stack.push(lambda _, error, __: self._let_go(bench, error))
+            relay, frames = self.plan.campaign.relay, self.plan.campaign.frames
+            self._taker: Taker = RelayTaker(bench, relay) if relay else DirectTaker(bench, frames)
             for point in self.plan.points:
-                self._record_point(point, taker, writer)
-
-    def _make_taker(self, bench: Bench) -> Taker:
-        return DirectTaker(bench, self.plan.campaign.frames)
+                self._record_point(point, bench, writer)
 
     def _note(self, message: str, *, warning: bool = False) -> None:
         self._emit(events.Note(message=message, warning=warning))
@@ -162,12 +162,12 @@ class Runner:
             self._note(message, warning=True)
         self._tally.report()
 
-    def _let_go(self, taker: Taker, failure: BaseException | None) -> None:
+    def _let_go(self, bench: Bench, failure: BaseException | None) -> None:
         with self._control:
-            self._taker = None
+            self._in_use = None
         try:
             with uninterrupted():
-                taker.mute()
+                bench.mute()
         except HilError as error:
             if failure is None:
                 raise
@@ -177,16 +177,16 @@ class Runner:
         assert self._writer is not None
         self._tally.saved(self._writer.flush())
 
-    def _record_point(self, point: Point, taker: Taker, writer: RunWriter) -> None:
+    def _record_point(self, point: Point, bench: Bench, writer: RunWriter) -> None:
         indices = range(self.plan.campaign.captures)
         missing = deque(index for index in indices if (point.number, index) not in writer.saved)
-        if not missing or not self._may_go_on(taker):
+        if not missing or not self._may_go_on(bench):
             return
         self._emit(events.PointStarted(point=point.number, values=point.values))
-        extra = {"carrier_hz": self.plan.campaign.bench.carrier_hz} | self._call_user(point, taker)
-        while missing and self._may_go_on(taker):
+        extra = {"carrier_hz": self.plan.campaign.bench.carrier_hz} | self._call_user(point, bench)
+        while missing and self._may_go_on(bench):
             try:
-                self._take_stretch(point, missing, extra, taker, writer)
+                self._take_batch(point, missing, extra, writer)
             except HilError as error:
                 with self._control:
                     # Whatever a pause cuts short may fail in any way, and is simply done again.
@@ -197,54 +197,51 @@ class Runner:
         if not self.plan.campaign.bench.in_process:
             self._flush()  # The next set-up may take long, or hang.
 
-    def _call_user(self, point: Point, taker: Taker) -> dict[str, Any]:
+    def _call_user(self, point: Point, bench: Bench) -> dict[str, Any]:
         if self._before_point is None:
             return {}
-        taker.mute()
+        bench.mute()
         self._flush()
         returned = self._before_point(copy.deepcopy(point.values))
+        bench.forget_calibration()  # The user's code may have changed the path.
         if returned is not None and not isinstance(returned, Mapping):
             raise InputError(
                 f"before_point must return a dict or None (got {type(returned).__name__})"
             )
         return {"user": json.loads(to_json(dict(returned)))} if returned else {}
 
-    def _take_stretch(
-        self,
-        point: Point,
-        missing: deque[int],
-        extra: dict[str, Any],
-        taker: Taker,
-        writer: RunWriter,
+    def _take_batch(
+        self, point: Point, missing: deque[int], extra: dict[str, Any], writer: RunWriter
     ) -> None:
-        """Set up once, then take captures until disturbed or due for a new seed."""
+        """Set up once, then take the next batch of captures, unless disturbed."""
         campaign = self.plan.campaign
-        first, stop = missing[0], campaign.captures
         if campaign.bench.in_process:
-            first -= first % CAPTURES_PER_SEED
-            stop = first + CAPTURES_PER_SEED
-        taker.set_up(point, point.seed(campaign.seed, first))
-        for index in count(first):
-            if not missing or missing[0] >= stop or self._disturbed:
+            first = missing[0] - missing[0] % BATCH_CAPTURES
+            batch = list(range(first, min(first + BATCH_CAPTURES, campaign.captures)))
+        else:
+            batch = list(islice(missing, BATCH_CAPTURES if campaign.relay else None))
+        self._taker.set_up(point, point.seed(campaign.seed, batch[0]), len(batch))
+        for index in batch:
+            if not missing or self._disturbed:
                 return
-            phases = taker.take()
+            phases = self._taker.take()
             if index != missing[0] or self._disturbed:
                 continue
-            place = {"point": point.number, "index": index, "values": point.values}
-            placed = [replace(p, **place, metadata=p.metadata | extra) for p in phases]
+            place: dict[str, Any] = {"point": point.number, "index": index, "values": point.values}
+            placed = [replace(phase, **place, metadata=phase.metadata | extra) for phase in phases]
             newly_saved = writer.add(*placed)
             missing.popleft()
             self._tally.took(point.number)
             self._tally.saved(newly_saved)
 
-    def _may_go_on(self, taker: Taker) -> bool:
+    def _may_go_on(self, bench: Bench) -> bool:
         """Sit out a pause. False once the run is to stop."""
         while True:
             with self._control:
                 if self._stopping or not self._paused:
                     self._disturbed = False
                     return not self._stopping
-            taker.mute()  # Again: a set-up under way may have undone the first one.
+            bench.mute()  # Again: a set-up under way may have undone the first one.
             self._flush()
             self._emit(events.Paused())
             with self._tally.off_the_clock(), self._control:

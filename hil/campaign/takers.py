@@ -7,19 +7,17 @@ from captures.store.records import Capture
 from hil.bench.session import Bench
 from hil.bench.shot import Shot
 from hil.bench.targets import Targets
+from hil.campaign.config import LEVEL_KEY
 from hil.sweep import Point
 from waveforms.frames import Frame, build_frame
 
 
 class Taker(Protocol):
-    def set_up(self, point: Point, seed: int) -> None:
-        """Get ready for a point. On a simulated bench, `seed` decides all that follows."""
+    def set_up(self, point: Point, seed: int, captures: int) -> None:
+        """Get ready for so many captures. On a simulated bench, `seed` decides all that follows."""
 
     def take(self) -> list[Capture]:
         """The phases of one capture, not yet given their place in the run."""
-
-    def mute(self) -> None:
-        """Silence the bench, from any thread. `take` then raises `MutedError` until `set_up`."""
 
 
 class DirectTaker:
@@ -29,7 +27,7 @@ class DirectTaker:
         self._bench, self._frames = bench, frames
         self._frame: Frame | None = None
 
-    def set_up(self, point: Point, seed: int) -> None:
+    def set_up(self, point: Point, seed: int, captures: int) -> None:
         if self._frame is None or self._frame.waveform != point.waveform:
             self._frame = build_frame(point.waveform)
         self._bench.reseed(seed)
@@ -38,12 +36,10 @@ class DirectTaker:
     def take(self) -> list[Capture]:
         return [as_capture(self._bench.capture(self._frames), frame=self._frame)]
 
-    def mute(self) -> None:
-        self._bench.mute()
-
 
 def targets_of(point: Point) -> Targets:
-    return Targets(point.cfo_hz, point.gain_db, point.delay_samples, point.snr_db)
+    level_dbm = point.values.get(LEVEL_KEY)
+    return Targets(point.cfo_hz, point.gain_db, point.delay_samples, point.snr_db, level_dbm)
 
 
 def as_capture(shot: Shot, **fields: Any) -> Capture:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.console import JsonFlag, print_json, stdout, warn
+from hil.cli.console import JsonFlag, counting, print_json, stdout, warn
 
 if TYPE_CHECKING:
     from hil.campaign.plan import Plan
@@ -76,12 +76,15 @@ def _record(plan: "Plan", folder: Path, *, resume: bool, resume_command: str) ->
 
 
 def _replay(plan: "Plan", folder: Path, *, as_json: bool) -> None:
-    from hil.analysis.replay import replay_run
+    from hil.analysis.replay import replay
     from hil.cli.tables import print_results
     from waveforms.errors import HilError
 
     try:
-        results = replay_run(folder, receivers=plan.campaign.receivers)
+        with counting("Replaying", "samples") as advance:
+            results = replay(
+                folder, receivers=plan.campaign.receivers, workers=None, on_progress=advance
+            )
     except KeyboardInterrupt:
         command = shlex.join(["hil", "replay", str(folder)])
         raise HilError(f"stopped after recording. The run is complete: {command}") from None

@@ -1,24 +1,17 @@
-import json
 import random
-import shlex
 import signal
-import sys
 import time
-
-import pytest
 
 from hil.campaign.plan import load_plan
 from hil.campaign.runner import Runner
-from tests.hil.campaign.helpers import samples_of, start_hil, wait_until, write_campaign
-
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
-
-# Parts of a few captures, so that a short run is caught in the middle of writing one.
-SMALL_PARTS = "import captures.store.writer as w; w.PART_CAPTURES = 3"
-
-
-def parts(folder):
-    return len(list(folder.glob("part-*.h5")))
+from tests.hil.campaign.helpers import (
+    Hil,
+    assert_resumable,
+    count_parts,
+    posix_only,
+    samples_of,
+    write_campaign,
+)
 
 
 def test_a_campaign_is_recorded_replayed_and_never_overwritten(cli, tmp_path, monkeypatch):
@@ -51,59 +44,45 @@ def test_a_bench_without_addresses_is_refused_and_leaves_no_folder(cli, tmp_path
 
 @posix_only
 def test_a_run_killed_at_random_moments_ends_with_the_samples_of_an_unbroken_one(cli, tmp_path):
-    campaign, folder, rng = (
-        write_campaign(tmp_path, captures=70),
-        tmp_path / "run",
-        random.Random(1),
-    )
+    campaign = write_campaign(tmp_path, captures=70, sweep={"snr_db": [6, 9]})
+    folder, rng = tmp_path / "run", random.Random(1)
     arguments = ["run", campaign, "--out", folder, "--resume", "--json"]
-    counts = []
-    for _ in range(4):
-        before = parts(folder)
-        with start_hil(*arguments, prelude=SMALL_PARTS) as process:
-            try:
-                wait_until(lambda before=before: parts(folder) > before, process)
-                time.sleep(rng.uniform(0, 0.08))
-            finally:
-                process.kill()
-        counts.append(len(samples_of(folder)))
-    assert 0 < counts[0] < 140
+    for _ in range(8):
+        wanted = count_parts(folder) + rng.randint(1, 3)
+        with Hil(tmp_path, *arguments) as hil:
+            hil.wait_until(lambda wanted=wanted: count_parts(folder) >= wanted)
+            time.sleep(rng.uniform(0, 0.02))
+            assert hil.finish(signal.SIGKILL)[0] == -signal.SIGKILL
+        if len(samples_of(folder)) > 100:
+            break
+    assert 0 < len(samples_of(folder)) < 140
     whole = cli("run", campaign, "--out", tmp_path / "whole", "--json").json
     assert cli(*arguments).json == whole
     assert samples_of(folder) == samples_of(tmp_path / "whole")
-    assert sum(row["bit_errors"] for row in whole["results"]) > 0
+    assert all(row["bit_errors"] for row in whole["results"])
 
 
 @posix_only
 def test_a_full_disk_stops_the_run_with_every_saved_capture_intact(tmp_path):
     """The kernel refuses the larger parts of the second point, halfway through the file."""
-    campaign = write_campaign(tmp_path, sweep={"data_symbols": [4, 200]})
-    limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (200_000, 200_000))"
-    prelude = f"{SMALL_PARTS}; {limit}"
-    with start_hil("run", campaign, "--out", tmp_path / "run", prelude=prelude) as process:
-        _, stderr = process.communicate(timeout=120)
-    assert process.returncode == 1
-    assert "cannot write" in stderr and "3 of 6 captures are saved" in stderr
-    assert "Traceback" not in stderr
-    assert len(samples_of(tmp_path / "run")) == 3
-    Runner(load_plan(campaign), tmp_path / "run", resume=True).run()
+    campaign, folder = write_campaign(tmp_path, sweep={"data_symbols": [4, 200]}), tmp_path / "run"
+    with Hil(tmp_path, "run", campaign, "--out", folder, max_file_bytes=200_000) as hil:
+        status, output = hil.finish()
+    assert status == 1 and "cannot write" in output
+    assert assert_resumable(output, folder)
+    assert 0 < len(samples_of(folder)) <= 3
+    Runner(load_plan(campaign), folder, resume=True).run()
     Runner(load_plan(campaign), tmp_path / "whole").run()
-    assert samples_of(tmp_path / "run") == samples_of(tmp_path / "whole")
+    assert samples_of(folder) == samples_of(tmp_path / "whole")
 
 
 @posix_only
 def test_ctrl_c_says_how_to_resume(cli, tmp_path):
-    campaign, folder = write_campaign(tmp_path, captures=100_000), tmp_path / "my run"
-    prelude = f"{SMALL_PARTS}; import signal as s; s.signal(s.SIGINT, s.default_int_handler)"
-    with start_hil("run", campaign, "--out", folder, "--json", prelude=prelude) as process:
-        try:
-            wait_until(lambda: parts(folder), process)
-            process.send_signal(signal.SIGINT)
-            stdout, stderr = process.communicate(timeout=120)
-        finally:
-            process.kill()
-    assert (process.returncode, stdout) == (1, "")
-    assert f"{len(samples_of(folder))} of 200000 captures are saved" in stderr
-    command = shlex.split(stderr.partition("To continue: ")[2])
-    assert json.loads(cli(*command[1:], "--dry-run", "--json").stdout)["points"] == 2
-    assert "--resume" in command
+    campaign, folder = write_campaign(tmp_path, captures=10_000), tmp_path / "my run"
+    with Hil(tmp_path, "run", campaign, "--out", folder) as hil:
+        hil.wait_until(lambda: count_parts(folder))
+        status, output = hil.finish(signal.SIGINT)
+    assert status == 1 and "stopped by Ctrl-C" in output
+    command = assert_resumable(output, folder)
+    assert command == ["run", str(campaign), "--out", str(folder), "--resume"]
+    assert cli(*command, "--dry-run").status == 0

@@ -61,6 +61,8 @@ def test_data_cannot_name_a_file(key):
         ({"sweep": {"snr_db": [20, 90]}}, ["snr_db = 90", "12-bit"]),
         ({"sweep": {"headroom_db": [14, 1]}}, ["headroom_db", "full scale"]),
         ({"user_keys": ["cp"]}, ["user_keys", "built-in"]),
+        ({"sweep": {"level_dbm": 30}}, ["level_dbm", "allows"]),
+        ({"sweep": {"level_dbm": -30, "snr_db": 9}}, ["alternatives"]),
         ({"user_keys": ["angle"], "sweep": {"angle": [1]}}, ["angle", "Python"]),
     ],
 )

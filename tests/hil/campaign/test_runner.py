@@ -14,7 +14,7 @@ from hil.campaign.cost import NoSpaceError
 from hil.campaign.provenance import recorded_campaign
 from hil.campaign.runner import Runner
 from instruments.errors import UnreachableError
-from tests.hil.campaign.helpers import SMALL, samples_of, small_plan, wait_until
+from tests.hil.campaign.helpers import SMALL, after_captures, samples_of, small_plan, wait_until
 from waveforms.errors import InputError
 
 
@@ -24,19 +24,6 @@ def radiating(bench):
 
 def kinds(seen):
     return [event.kind for event in seen]
-
-
-def after_captures(bench, count, action):
-    """Call `action` from within the runner, as its capture number `count` ends."""
-    capture, calls = bench.capture, []
-
-    def counted(*arguments, **options):
-        calls.append(capture(*arguments, **options))
-        if len(calls) == count:
-            action()
-        return calls[-1]
-
-    bench.capture = counted
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +55,9 @@ def test_events_tell_the_story_and_report_only_what_is_on_disk(tmp_path):
 
 def test_a_run_holds_its_provenance(unbroken):
     run = open_run(unbroken.folder)
-    assert recorded_campaign(run.header, "run") == unbroken.plan.campaign
+    campaign = unbroken.plan.campaign
+    simulated = campaign.replace(bench=campaign.bench.replace(simulated=True))
+    assert recorded_campaign(run.header, "run") == simulated
     assert run.header.instruments["rx"]["model"] == "simulated sim"
     last, gain_db = list(run.captures())[-1], unbroken.plan.campaign.bench.receiver_gain_db
     assert (last.key, last.values) == ((1, 19), {"cfo_hz": [0, 500], "snr_db": 12})
@@ -199,7 +188,7 @@ def test_a_changed_plan_is_refused_by_key(unbroken, changes, message):
 
 def test_other_addresses_and_receivers_are_the_same_plan(unbroken):
     sim = load_bench("sim")
-    moved = {name: each.replace(address="elsewhere") for name, each in sim.instruments.items()}
+    moved = {name: each.replace(address=name) for name, each in sim.instruments.items()}
     plan = small_plan(captures=20, receivers=["zf"], bench=sim.replace(instruments=moved))
     assert Runner(plan, unbroken.folder, resume=True).run().status == "complete"
 
@@ -215,3 +204,20 @@ def test_a_run_that_cannot_fit_is_not_started(tmp_path, monkeypatch):
     with pytest.raises(NoSpaceError, match="1 kB is free"):
         Runner(small_plan(), tmp_path / "run").run()
     assert not (tmp_path / "run").exists()
+
+
+def test_at_a_fixed_level_the_snr_follows_a_step_attenuator(tmp_path):
+    sweep = {"extra_db": [20, 0, 10], "level_dbm": "-35 dBm"}
+    plan = small_plan(user_keys=["extra_db"], sweep=sweep, captures=1)
+    assert not plan.warnings
+    assert "undoes" in small_plan(user_keys=["extra_db"], sweep={"extra_db": 0}).warnings[0]
+    with open_bench(plan.campaign.bench) as bench:
+
+        def attenuate(values):
+            bench.rig.air.attenuation_db = lambda name, channel: 30 + values["extra_db"]
+
+        Runner(plan, tmp_path, bench=bench, before_point=attenuate).run()
+    taken = [capture.metadata for capture in open_run(tmp_path).captures()]
+    assert [each["commanded"]["level_dbm"] for each in taken] == [[-35, -35]] * 3
+    snr_db = [each["measured"]["snr_db"] for each in taken]
+    assert np.diff(snr_db) == pytest.approx([20, -10], abs=1)

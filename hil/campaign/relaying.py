@@ -1,0 +1,129 @@
+"""Relaying on a bench: each relay's radio hears the source, and the host works out what it sends.
+
+One frame is heard and forwarded for each capture, so that every frame has relay noise of its own.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from captures.recording import Recording
+from captures.store.records import Capture
+from hil.analysis.decoder import Decoder
+from hil.bench.checks import check_setup
+from hil.bench.session import Bench
+from hil.bench.targets import Targets
+from hil.campaign.config import Campaign
+from hil.campaign.takers import as_capture, targets_of
+from hil.sweep import Point
+from waveforms import relay
+from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.errors import InputError
+from waveforms.frames import Frame, build_frame
+from waveforms.layout import Waveform
+from waveforms.wv import wv_counts
+
+_RECEIVER = "conventional"  # All that a lone transmitter needs.
+
+
+def check_relaying(campaign: Campaign, waveform: Waveform) -> None:
+    """Refuse what the first phase cannot do, touching no instrument."""
+    assert campaign.relay is not None
+    source = build_frame(relay.source_waveform(waveform))
+    if campaign.frames != 1:
+        raise InputError(
+            f"frames: relays forward one frame in each capture (got {campaign.frames}): "
+            "leave this key out, and raise captures"
+        )
+    try:
+        for index in range(min(waveform.transmitters, len(campaign.bench.outputs))):
+            hop = campaign.bench.hop_to(index)
+            check_setup(hop, source, Targets(snr_db=campaign.relay.snr_db), frames=1)
+    except InputError as error:
+        raise InputError(f"relay: from the source to the relays: {error}") from None
+
+
+class RelayTaker:
+    """`set_up` runs the first phase for all the captures to come, and `take` the second for one."""
+
+    def __init__(self, bench: Bench, settings: relay.Relay) -> None:
+        self._bench, self._settings = bench, settings
+        self._heard: deque[tuple[Capture, ...]] = deque()
+
+    def set_up(self, point: Point, seed: int, captures: int) -> None:
+        self._frame = build_frame(point.waveform)
+        source = build_frame(relay.source_waveform(point.waveform))
+        by_relay = []
+        for index in range(point.waveform.transmitters):
+            with self._bench.hop_to(index) as hop:
+                hop.reseed(point.seed(seed, index))
+                hop.set_up(source, Targets(snr_db=self._settings.snr_db))
+                shots = [hop.capture(frames=1) for _ in range(captures)]
+            by_relay.append([as_capture(s, frame=source, phase=f"relay{index + 1}") for s in shots])
+        self._heard = deque(zip(*by_relay, strict=True))
+        self._bench.reseed(seed)
+        self._bench.set_up(self._frame, targets_of(point))
+        self._decoders = [Decoder(source, [_RECEIVER]) for _ in by_relay]
+
+    def take(self) -> list[Capture]:
+        heard, layout = self._heard.popleft(), self._frame.waveform
+        receptions = [
+            _receive(decoder, capture, layout)
+            for decoder, capture in zip(self._decoders, heard, strict=True)
+        ]
+        symbols, gains = map(np.array, zip(*receptions, strict=True))
+        samples = forward(self._frame, self._settings.protocol, symbols, gains)
+        final = as_capture(self._bench.capture(frames=1, samples=samples), frame=self._frame)
+        final.metadata["relays_heard"] = gains.any(axis=1).tolist()
+        sent = [
+            Capture(_as_counts(period, layout.sample_rate_hz), phase=f"sent{number}")
+            for number, period in enumerate(samples, 1)
+        ]
+        return [*heard, *sent, final]
+
+
+def forward(
+    frame: Frame, protocol: relay.RelayProtocol, symbols: ComplexArray, gains: FloatArray
+) -> ComplexArray:
+    """The period that each relay sends, from what it received. Of `frame` it uses the format only.
+
+    `symbols` are equalised, (n_relays, n_symbols). `gains` are the magnitudes of the channels from
+    the source, (n_relays, source subcarriers): all zero for a relay that found no frame, and which
+    therefore stays silent.
+    """
+    layout, training = frame.format.layout, frame.format.training
+    channel = np.tile(gains, layout.n_blocks).astype(np.complex64)
+    heard = symbols * channel
+    if protocol == "df":
+        sent = relay.decode_and_forward(heard, channel, layout.constellation)
+    else:
+        power = np.mean(np.abs(heard) ** 2, axis=1, keepdims=True) + np.finfo(np.float32).tiny
+        sent = relay.amplify_and_forward(heard, channel, power)
+        # The training takes the same gains, or the destination could not estimate them.
+        on_air = relay.gains_by_subcarrier(layout, gains / np.sqrt(power))
+        bins = np.fft.fftfreq(layout.training_samples) * layout.fft_size
+        weights = [np.interp(bins, layout.subcarriers, row) for row in on_air]
+        training = np.fft.ifft(np.fft.fft(training) * weights)
+    silence = np.zeros((layout.transmitters, layout.training_start))
+    samples = np.concatenate([silence, training, relay.modulate_columns(layout, sent)], axis=1)
+    samples *= gains.any(axis=1, keepdims=True)
+    # Amplified noise may peak past full scale, where a real relay clips too.
+    return (samples / np.maximum(1, np.abs(samples) * (1 + 1e-6))).astype(np.complex64)
+
+
+def _as_counts(samples: ComplexArray, sample_rate_hz: float) -> Recording:
+    """Sixteen bits, as no converter has more, and one float capture would widen its whole part."""
+    return Recording.of(wv_counts(samples), sample_rate_hz, scale=1 / np.iinfo(np.int16).max)
+
+
+def _receive(
+    decoder: Decoder, capture: Capture, waveform: Waveform
+) -> tuple[ComplexArray, FloatArray]:
+    """One relay's symbols and gains, estimated blind."""
+    source = relay.source_waveform(waveform)
+    seen = decoder.inspect(capture.samples.read(), expected_frames=1)
+    if not len(seen.found):
+        return np.zeros(source.n_symbols, np.complex64), np.zeros(source.active_subcarriers)
+    estimate = seen.found.estimate
+    turns = np.outer(estimate.lags, source.subcarriers) / source.fft_size
+    return seen.symbols[_RECEIVER][0], np.abs(estimate.taps[0, 0] @ np.exp(-2j * np.pi * turns))
