@@ -74,3 +74,16 @@ def gains_by_subcarrier(layout: Layout, gains: FloatArray) -> FloatArray:
     """
     relays = np.arange(layout.transmitters)[:, None]
     return gains[..., relays, layout.block_code.symbol[:, 0]]
+
+
+def amplify_training(layout: Layout, training: ComplexArray, gains: FloatArray) -> ComplexArray:
+    """Give each relay's training the gains of its data, or the destination could not estimate them.
+
+    `gains` is (..., n_relays, source subcarriers). Returns (..., n_relays, training_samples).
+    """
+    bins = np.fft.fftfreq(layout.training_samples) * layout.fft_size
+    place = np.interp(bins, layout.subcarriers, np.arange(layout.active_subcarriers))
+    below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
+    on_air = gains_by_subcarrier(layout, gains)
+    weights = on_air[..., below] + (place - below) * (on_air[..., above] - on_air[..., below])
+    return np.fft.ifft(np.fft.fft(training) * weights).astype(np.complex64)

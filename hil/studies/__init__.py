@@ -1,0 +1,1 @@
+"""Monte-Carlo studies without instruments, and the figures of the papers."""

@@ -1,0 +1,132 @@
+"""Run trials until each has its errors or has spent its budget.
+
+A trial is a fixed sequence of tasks, each with a seed of its own, and its result is the shortest
+run of them that is enough. Tasks that workers had started beyond that are thrown away, so the
+result does not depend on how many workers there are.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hil.parallel import Pool
+from hil.receivers.catalogue import Receiver
+from hil.receivers.score import Score, score
+from hil.studies.outcome import Outcome
+from hil.studies.scenario import Scenario
+from hil.studies.transmission import draw_labels, transmit
+from waveforms.errors import HilError
+
+# A batch is large enough to hide Python's overhead, and small enough to stay near the cache.
+_BATCH_SAMPLES = 1 << 17
+# Tasks start small, so that an easy point stops early, and double to hide the cost of sending them.
+_FIRST_TASK_BATCHES, _LARGEST_TASK_BATCHES = 1 / 8, 8
+# One deep fade can supply all the errors asked for, so they must come from enough frames too.
+_ERRORS_PER_FRAME, _ENOUGH_FRAMES = 10, 200
+
+Progress = Callable[[int], None]
+"""Told how many more bits have been simulated."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Trials with equal seeds, layouts and channels see the same payloads, fades and noise."""
+
+    scenario: Scenario
+    receivers: tuple[Receiver, ...]
+    min_errors: int
+    max_bits: float
+    seed: int
+
+    @property
+    def batch_frames(self) -> int:
+        waveform, is_known = self.scenario.waveform, self.scenario.knowledge == "perfect"
+        n_samples = waveform.data_samples if is_known else waveform.frame_samples
+        return max(_BATCH_SAMPLES // (n_samples * waveform.transmitters), 1)
+
+    def task_frames(self) -> Iterator[int]:
+        """How many frames each task has, until the budget is spent."""
+        left = math.ceil(self.max_bits / self.scenario.waveform.n_bits)
+        size = math.ceil(self.batch_frames * _FIRST_TASK_BATCHES)
+        while left > 0:
+            yield min(size, left)
+            left, size = left - size, min(2 * size, self.batch_frames * _LARGEST_TASK_BATCHES)
+
+    def is_finished(self, outcome: Outcome) -> bool:
+        scores = outcome.scores.values()
+        return all(each.bits >= self.max_bits or self.has_enough_errors(each) for each in scores)
+
+    def has_enough_errors(self, counts: Score) -> bool:
+        frames_wanted = min(self.min_errors / _ERRORS_PER_FRAME, _ENOUGH_FRAMES)
+        # Errors shared equally by n frames have a square n times the sum of their squares.
+        are_spread = counts.bit_errors**2 >= frames_wanted * counts.bit_errors_squared
+        return counts.bit_errors >= self.min_errors and are_spread
+
+
+@dataclass(frozen=True)
+class _Task:
+    index: int  # of the trial
+    trial: Trial
+    number: int
+    n_frames: int
+
+
+def run_trials(
+    trials: Sequence[Trial], pool: Pool, on_progress: Progress | None = None
+) -> list[Outcome]:
+    outcomes: dict[int, Outcome] = {}
+    unfinished = {index: trial.task_frames() for index, trial in enumerate(trials)}
+
+    def tasks() -> Iterator[_Task]:
+        """The trials take turns, so that a task drawn ahead is seldom one too many."""
+        for number in itertools.count():
+            sizes = [(index, next(each, 0)) for index, each in unfinished.items()]
+            if not any(n_frames for _, n_frames in sizes):
+                return
+            for index, n_frames in sizes:
+                if n_frames and index in unfinished:
+                    yield _Task(index, trials[index], number, n_frames)
+
+    for index, outcome in pool.map(_run_task, tasks()):
+        if index not in unfinished:
+            continue
+        outcomes[index] = outcomes[index] + outcome if index in outcomes else outcome
+        if on_progress:
+            on_progress(outcome.frames * trials[index].scenario.waveform.n_bits)
+        if trials[index].is_finished(outcomes[index]):
+            del unfinished[index]
+        if not unfinished:
+            break
+    return [outcomes[index] for index in range(len(trials))]
+
+
+def generator(*seeds: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(seeds))
+
+
+def _run_task(task: _Task) -> tuple[int, Outcome]:
+    trial, rng = task.trial, generator(task.trial.seed, task.number)
+    first, *others = (
+        _run_batch(trial, min(trial.batch_frames, task.n_frames - done), rng)
+        for done in range(0, task.n_frames, trial.batch_frames)
+    )
+    return task.index, sum(others, first)
+
+
+def _run_batch(trial: Trial, n_frames: int, rng: np.random.Generator) -> Outcome:
+    waveform = trial.scenario.waveform
+    labels = draw_labels(waveform, n_frames, rng)
+    reception = transmit(trial.scenario, waveform.constellation.modulate(labels), rng)
+    scores = {}
+    for receiver in trial.receivers:
+        symbols = np.ascontiguousarray(receiver.decode(reception.frames), np.complex64)
+        if symbols.shape != labels.shape or not np.isfinite(symbols.view(np.float32)).all():
+            raise HilError(
+                f"receiver {receiver.name!r} must give finite symbols of shape {labels.shape} "
+                f"(got {symbols.shape})"
+            )
+        scores[receiver.name] = score(symbols, labels, waveform.constellation)
+    return Outcome.of(trial.scenario, reception, scores)

@@ -1,0 +1,132 @@
+"""The conditions of one point of a study: all that decides what the receivers are given."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from hil.studies.config import Channel, Knowledge
+from waveforms.arrays import FloatArray
+from waveforms.channel import delay_filters
+from waveforms.errors import InputError
+from waveforms.layout import Waveform
+from waveforms.relay import Relay, source_waveform
+
+MAX_SPREAD_SAMPLES = 2048
+# Overlapping symbols are solved together, at a cost that grows with the cube of their number.
+MAX_SPREAD_SYMBOLS = 64
+# Single precision holds neither noise further below a signal, nor the signal further below noise.
+MAX_DECIBELS = 120
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The tuples have one entry per transmitter, or none for zeros."""
+
+    waveform: Waveform
+    snr_db: float
+    channel: Channel = field(default_factory=Channel)
+    cfo_hz: tuple[float, ...] = ()
+    gain_db: tuple[float, ...] = ()
+    knowledge: Knowledge = "perfect"
+    relay: Relay | None = None
+    # With perfect knowledge, each offset that the receivers are told is wrong by up to this much.
+    cfo_error_hz: float = 0.0
+
+    def check(self) -> None:
+        """Refuse what cannot be simulated."""
+        waveform, delays = self.waveform, self.channel.delay_samples
+        if delays and len(delays) != waveform.transmitters:
+            raise InputError(
+                f"channel.delay_samples: needs {waveform.transmitters} values, one per "
+                f"transmitter (got {len(delays)})"
+            )
+        levels = {"snr_db": [self.snr_db], "gain_db": self.gain_db}
+        if self.relay:
+            source_waveform(waveform)
+            levels["relay.snr_db"] = [self.relay.snr_db]
+        for key, values in levels.items():
+            if any(abs(value) > MAX_DECIBELS for value in values):
+                raise InputError(f"{key}: must be within {MAX_DECIBELS} dB of zero")
+        if self.largest_cfo_cycles > 0.5:
+            raise InputError(
+                f"cfo_hz, random_cfo_cycles: offsets must stay within half the sample rate, and "
+                f"these reach {self.largest_cfo_cycles:.3g} of it"
+            )
+        spread = max(delays, default=0) - min(delays, default=0) + self.channel.taps - 1
+        most, why = self._longest_spread()
+        if spread > most:
+            raise InputError(
+                f"delay_samples, taps: delays and echoes may spread over {most} samples{why}, "
+                f"and these take {spread:g}"
+            )
+
+    def _longest_spread(self) -> tuple[int, str]:
+        waveform = self.waveform
+        overlap = MAX_SPREAD_SYMBOLS * waveform.samples_per_symbol
+        most = MAX_SPREAD_SAMPLES if waveform.is_ofdm else overlap
+        if self.knowledge == "estimated" and waveform.training_samples // 3 < most:
+            return waveform.training_samples // 3, ", a third of the training"
+        return most, ""
+
+    @cached_property
+    def cfo_cycles(self) -> FloatArray:
+        """The fixed offsets, per sample."""
+        return self._per_transmitter(self.cfo_hz) / self.waveform.sample_rate_hz
+
+    @property
+    def random_cfo_cycles(self) -> float:
+        """How far each frame's offsets may lie from the fixed ones, per sample."""
+        waveform = self.waveform
+        return self.channel.random_cfo_cycles * waveform.spacing_hz / waveform.sample_rate_hz
+
+    @property
+    def largest_cfo_cycles(self) -> float:
+        return float(np.abs(self.cfo_cycles).max()) + self.random_cfo_cycles
+
+    @cached_property
+    def delay_samples(self) -> FloatArray:
+        """Relative to the first transmitter."""
+        delays = self._per_transmitter(self.channel.delay_samples)
+        return delays - delays[0]
+
+    @cached_property
+    def filters(self) -> FloatArray:
+        """Each transmitter's delay and share of the received power, as (n_tx, n_lags)."""
+        powers = 10 ** (self._per_transmitter(self.gain_db) / 10)
+        shares = np.sqrt(powers / powers.sum()).astype(np.float32)
+        return delay_filters(self.delay_samples.tolist()) * shares[:, None]
+
+    @property
+    def n_lags(self) -> int:
+        return self.filters.shape[1] + self.channel.taps - 1
+
+    @property
+    def noise_power(self) -> float:
+        return float(self.waveform.rms**2 / 10 ** (self.snr_db / 10))
+
+    def first_phase(self) -> "Scenario":
+        """From the source to any one relay, which removes its own offset."""
+        assert self.relay is not None
+        return self._alone(source_waveform(self.waveform), self.relay.snr_db)
+
+    def without_cooperation(self) -> "Scenario":
+        """One transmitter, free of offset, that spends the same energy on each bit.
+
+        It needs none of the code's repeats. Relays leave half the energy to the source's broadcast.
+        """
+        saved = (2 if self.relay else 1) / self.waveform.code.rate
+        waveform = self.waveform.replace(transmitters=1)
+        return self._alone(waveform, self.snr_db + 10 * math.log10(saved))
+
+    def _alone(self, waveform: Waveform, snr_db: float) -> "Scenario":
+        channel = Channel(model=self.channel.model, taps=self.channel.taps)
+        return Scenario(waveform, snr_db, channel, knowledge=self.knowledge)
+
+    def at(self, snr_db: float) -> Self:
+        return replace(self, snr_db=snr_db)
+
+    def _per_transmitter(self, values: tuple[float, ...]) -> FloatArray:
+        return np.array(values or [0] * self.waveform.transmitters, float)

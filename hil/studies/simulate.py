@@ -1,0 +1,112 @@
+"""Simulate a study: one row for each point and receiver."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from hil.analysis.results import Results
+from hil.parallel import Pool, usable_cores
+from hil.receivers.catalogue import RECEIVERS, Receiver, choose_receivers, warnings_for
+from hil.studies.config import Study, StudySource, load_study, source_name
+from hil.studies.montecarlo import Progress, Trial, run_trials
+from hil.studies.outcome import Outcome
+from hil.studies.scenario import Scenario
+from hil.sweep import Point, expand
+from waveforms.errors import InputError
+from waveforms.relay import Relay
+
+DEFAULT_SNR_DB = 20.0
+NON_COOPERATIVE = replace(RECEIVERS["conventional"], name="non-cooperative")
+# Below this, starting more processes takes longer than the study.
+_BITS_WORTH_WORKERS = 5e7
+
+
+def simulate(
+    study: StudySource,
+    *,
+    receivers: Sequence[str | Receiver] = (),
+    workers: int | None = 1,
+    scheduler: str | None = None,
+    on_progress: Progress | None = None,
+) -> Results:
+    """Simulate a study file, or a table of its keys. `receivers` take the place of its own.
+
+    With `workers` None, a large study gets every core. The result is the same for any number.
+    """
+    settings = load_study(study)
+    try:
+        planned = [
+            (point, trial)
+            for point in expand(settings.sweep, settings.waveform)
+            for trial in _trials(settings, point, receivers or settings.receivers)
+        ]
+    except InputError as error:
+        raise InputError(f"{source_name(study)}: {error}") from None
+    if workers is None:
+        workers = usable_cores() if settings.max_bits * len(planned) > _BITS_WORTH_WORKERS else 1
+    with Pool(workers, scheduler) as pool:
+        outcomes = run_trials([trial for _, trial in planned], pool, on_progress)
+    return Results(
+        [
+            _row(point, trial, receiver, outcome)
+            for (point, trial), outcome in zip(planned, outcomes, strict=True)
+            for receiver in trial.receivers
+        ]
+    )
+
+
+def _trials(study: Study, point: Point, wanted: Sequence[str | Receiver]) -> list[Trial]:
+    """The receivers share their frames. The non-cooperative baseline needs frames of its own."""
+    scenario = _scenario(study, point)
+    scenario.check()
+    cooperating = [each for each in wanted if not _is_baseline(each)]
+    groups = []
+    if cooperating or not wanted:
+        groups.append((scenario, tuple(choose_receivers(cooperating, point.waveform))))
+    if len(cooperating) < len(wanted):
+        groups.append((scenario.without_cooperation(), (NON_COOPERATIVE,)))
+    stop_and_seed = study.min_errors, study.max_bits, point.seed(study.seed)
+    return [Trial(*group, *stop_and_seed) for group in groups]
+
+
+def _is_baseline(receiver: str | Receiver) -> bool:
+    letters = "".join(filter(str.isalpha, receiver)) if isinstance(receiver, str) else ""
+    return letters.lower() == "noncooperative"
+
+
+def _scenario(study: Study, point: Point) -> Scenario:
+    values = point.values
+    channel = {key: values[key] for key in ("taps", "delay_samples") if key in values}
+    relay = {
+        key.removeprefix("relay_"): values[key]
+        for key in ("protocol", "relay_snr_db")
+        if key in values
+    }
+    try:
+        if "knowledge" in values:
+            study = study.replace(knowledge=values["knowledge"], sweep={})
+        return Scenario(
+            point.waveform,
+            DEFAULT_SNR_DB if point.snr_db is None else point.snr_db,
+            study.channel.replace(**channel) if channel else study.channel,
+            point.cfo_hz,
+            point.gain_db,
+            study.knowledge,
+            (study.relay or Relay()).replace(**relay) if relay else study.relay,
+        )
+    except InputError as error:
+        raise InputError(f"sweep: {str(error).removeprefix('study: ')}") from None
+
+
+def _row(point: Point, trial: Trial, receiver: Receiver, outcome: Outcome) -> dict[str, Any]:
+    scenario, counts = trial.scenario, outcome.scores[receiver.name]
+    notes = []
+    if counts.bit_errors and RECEIVERS.get(receiver.name.partition(":")[0]):
+        delays = scenario.delay_samples.tolist()
+        notes = warnings_for([receiver.name], scenario.waveform, scenario.cfo_hz, delays)
+    return {
+        "point": point.values,
+        **outcome.row(receiver.name, scenario.waveform.sample_rate_hz),
+        "stopped_on": "min_errors" if trial.has_enough_errors(counts) else "max_bits",
+        "notes": notes,
+    }

@@ -1,0 +1,206 @@
+"""Send a batch of random frames through a scenario, and prepare what the receivers are given."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hil.receivers.catalogue import RECEIVERS
+from hil.receivers.decode import Frames
+from hil.receivers.estimate import Estimate, Impairments
+from hil.receivers.ofdm import OfdmLinks
+from hil.receivers.projection import Search, estimate_links
+from hil.receivers.references import References
+from hil.receivers.scan import MAX_CFO_CYCLES
+from hil.studies.scenario import Scenario
+from waveforms import relay, sequences
+from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.channel import complex_normal, convolve_taps, propagate
+from waveforms.frames import FrameFormat, modulate
+from waveforms.layout import Waveform
+from waveforms.phasors import phasor
+
+# The simulated radios have no DC and share one sample clock.
+IDEAL_RADIOS = Impairments(dc=False, clock_error_ppm=0)
+# An amplifying relay's gains act as a filter that rings on both sides, this long for each echo.
+_AMPLIFIER_RINGING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """The truth: taps (n_frames, n_tx, n_lags), and offsets (n_tx,) or (n_frames, n_tx)."""
+
+    taps: ComplexArray
+    cfo_cycles: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """`frames` is for the receivers, and the rest for scoring. Energies are those of the data."""
+
+    frames: Frames
+    links: Links
+    signal_energy: float
+    noise_energy: float
+
+
+class _AmplifiedFrames(Frames):
+    """The destination also knows the relays' gains, (n_frames, n_relays, source subcarriers)."""
+
+    def __init__(self, frames: Frames, gains: FloatArray) -> None:
+        super().__init__(frames.format, frames.samples, frames.origin, frames.estimate)
+        self._gains = gains
+
+    def links(self) -> OfdmLinks:
+        links = OfdmLinks(self.layout, self.samples, self.origin, self.estimate)
+        links.response *= self._gains
+        return links
+
+
+@lru_cache(maxsize=16)
+def frame_format(waveform: Waveform) -> FrameFormat:
+    return FrameFormat(waveform.layout, sequences.training(waveform))
+
+
+def draw_labels(waveform: Waveform, n_frames: int, rng: np.random.Generator) -> IntArray:
+    """A payload of its own for each frame, as (n_frames, n_symbols)."""
+    n_labels = n_frames * waveform.n_symbols
+    octets = rng.bit_generator.random_raw(-(-n_labels // 8)).view(np.uint8)[:n_labels]
+    return octets.reshape(n_frames, -1) >> (8 - waveform.constellation.bits_per_symbol)
+
+
+def draw_links(scenario: Scenario, n_frames: int, rng: np.random.Generator) -> Links:
+    channel, shape = scenario.channel, (n_frames, scenario.waveform.transmitters)
+    if channel.model == "rayleigh":
+        taps = complex_normal(rng, (*shape, channel.taps), 1 / channel.taps)
+    else:
+        taps = phasor(rng.random((*shape, 1)))
+    cfo_cycles = scenario.cfo_cycles
+    if scenario.random_cfo_cycles:
+        cfo_cycles = cfo_cycles + scenario.random_cfo_cycles * rng.uniform(-1, 1, shape)
+    return Links(convolve_taps(taps, scenario.filters), cfo_cycles)
+
+
+def transmit(scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator) -> Reception:
+    """Carry (n_frames, n_symbols) to the destination, through the relays if there are any."""
+    waveform, gains = scenario.waveform, None
+    links = draw_links(scenario, len(symbols), rng)
+    if scenario.relay:
+        forwarded, gains = _forward(scenario, symbols, rng)
+        data = relay.modulate_columns(waveform, forwarded)
+    else:
+        data = modulate(waveform, symbols)
+
+    first_sample, lead = _before_data(scenario, gains)
+    tail = np.zeros((1, 1, searched_lags(scenario).stop - scenario.n_lags), np.complex64)
+    parts = [
+        np.broadcast_to(each, (*data.shape[:2], each.shape[-1])) for each in (lead, data, tail)
+    ]
+    samples = propagate(np.concatenate(parts, axis=-1), links.taps, links.cfo_cycles, first_sample)
+    noise = complex_normal(rng, samples.shape, scenario.noise_power)
+    steady = _steady_data(scenario, lead.shape[-1])
+    energies = _energy(samples[:, steady]), _energy(noise[:, steady])
+    samples += noise
+
+    if scenario.knowledge == "perfect":
+        estimate = _tell(scenario, links, rng)
+    else:
+        training = samples[:, -first_sample : waveform.training_samples - first_sample]
+        estimate = estimate_links(training, search_for(scenario)).estimate
+    frames = Frames(frame_format(waveform), samples, -first_sample, estimate)
+    if gains is not None and scenario.knowledge == "perfect":
+        frames = _AmplifiedFrames(frames, gains)
+    return Reception(frames, links, *energies)
+
+
+def _before_data(scenario: Scenario, gains: FloatArray | None) -> tuple[int, ComplexArray]:
+    """When the simulated samples begin, against the training, and what is sent until the data."""
+    waveform = scenario.waveform
+    training = frame_format(waveform).training
+    if scenario.knowledge == "perfect":
+        # All that matters of the training is its echo in the data.
+        first_sample = max(waveform.training_samples + 1 - scenario.n_lags, 0)
+        return first_sample, training[:, first_sample:]
+    if gains is not None:
+        training = relay.amplify_training(waveform, training, gains)
+    first_sample = searched_lags(scenario).start
+    silence = np.zeros((*training.shape[:-1], -first_sample), np.complex64)
+    return first_sample, np.concatenate([silence, training], axis=-1)
+
+
+def searched_lags(scenario: Scenario) -> range:
+    """The estimator tries every lag that the prefix is meant for, or the channel's if more."""
+    waveform = scenario.waveform
+    if scenario.knowledge == "perfect":
+        return range(scenario.n_lags)
+    spare = waveform.long_cp_delay_spread_samples if waveform.transmitters > 1 else None
+    designed = waveform.delay_spread_samples if spare is None else spare
+    amplifies = scenario.relay is not None and scenario.relay.protocol == "af"
+    ringing = _AMPLIFIER_RINGING * (scenario.channel.taps - 1) * amplifies
+    most = waveform.training_samples // 4
+    ringing, designed = min(ringing, most), min(designed, most)
+    return range(-ringing, max(scenario.n_lags + ringing, designed + 1))
+
+
+def search_for(scenario: Scenario) -> Search:
+    """As wide in frequency as the bench's, and over half the symbol rate for a single carrier."""
+    waveform = scenario.waveform
+    whole_range = 0 if waveform.is_ofdm else 0.5 / waveform.samples_per_symbol
+    max_cfo_cycles = min(max(MAX_CFO_CYCLES, whole_range, scenario.largest_cfo_cycles), 0.5)
+    return _search(waveform, searched_lags(scenario), max_cfo_cycles)
+
+
+@lru_cache(maxsize=16)
+def _search(waveform: Waveform, lags: range, max_cfo_cycles: float) -> Search:
+    references = References(frame_format(waveform).training, lags)
+    return Search(references, max_cfo_cycles, lags, len(lags), IDEAL_RADIOS, all_present=True)
+
+
+def _tell(scenario: Scenario, links: Links, rng: np.random.Generator) -> Estimate:
+    """The truth as an estimate."""
+    waveform, taps, cfo_cycles = scenario.waveform, links.taps, links.cfo_cycles
+    noise_power = np.full(len(taps), scenario.noise_power)
+    if scenario.relay and scenario.relay.protocol == "af":
+        relay_noise = _noise_on_subcarrier(scenario.first_phase())
+        received = waveform.rms**2 * np.sum(np.abs(taps) ** 2, axis=(1, 2))
+        noise_power += received * relay_noise / (1 + relay_noise)
+    if scenario.cfo_error_hz:
+        error = rng.uniform(-1, 1, taps.shape[:2]) * scenario.cfo_error_hz / waveform.sample_rate_hz
+        # The channel is still known, so each link's phase is right in the middle of the data.
+        middle = waveform.training_samples + waveform.data_samples / 2
+        taps, cfo_cycles = taps * phasor(-error * middle)[..., None], cfo_cycles + error
+    return Estimate.known(taps, cfo_cycles, noise_power, waveform.rms)
+
+
+def _forward(
+    scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator
+) -> tuple[ComplexArray, FloatArray | None]:
+    """The first phase: each relay's symbols, and if they amplify their gain on each subcarrier."""
+    assert scenario.relay is not None
+    hop, n_relays = scenario.first_phase(), scenario.waveform.transmitters
+    source, shape = hop.waveform, (len(symbols), n_relays, -1)
+    frames = transmit(hop, np.repeat(symbols, n_relays, axis=0), rng).frames
+    equalised = RECEIVERS["conventional"].decode(frames).reshape(shape)
+    if scenario.relay.protocol == "df":
+        return source.constellation.nearest(equalised), None
+    turns = phasor(-np.outer(frames.estimate.lags, source.subcarriers) / source.fft_size)
+    # The gain is fixed, for unit power on average over the fading.
+    scale = np.float32(1 / np.sqrt(1 + _noise_on_subcarrier(hop)))
+    gains = (np.abs(frames.estimate.taps[:, 0] @ turns) * scale).reshape(shape)
+    return equalised * np.tile(gains, source.n_blocks), gains
+
+
+def _noise_on_subcarrier(scenario: Scenario) -> float:
+    return scenario.noise_power / scenario.waveform.symbol_gain**2
+
+
+def _steady_data(scenario: Scenario, first: int) -> slice:
+    """The data as it arrives, without the rise and fall of a shaped pulse."""
+    waveform = scenario.waveform
+    n_samples = waveform.data_symbols * waveform.symbol_samples
+    first += (waveform.data_samples - n_samples) // 2
+    return slice(first, first + n_samples)
+
+
+def _energy(rows: ComplexArray) -> float:
+    return float(np.vecdot(rows, rows).real.sum(dtype=float))
