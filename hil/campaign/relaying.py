@@ -99,11 +99,7 @@ def forward(
     else:
         power = np.mean(np.abs(heard) ** 2, axis=1, keepdims=True) + np.finfo(np.float32).tiny
         sent = relay.amplify_and_forward(heard, channel, power)
-        # The training takes the same gains, or the destination could not estimate them.
-        on_air = relay.gains_by_subcarrier(layout, gains / np.sqrt(power))
-        bins = np.fft.fftfreq(layout.training_samples) * layout.fft_size
-        weights = [np.interp(bins, layout.subcarriers, row) for row in on_air]
-        training = np.fft.ifft(np.fft.fft(training) * weights)
+        training = relay.amplify_training(layout, training, gains / np.sqrt(power))
     silence = np.zeros((layout.transmitters, layout.training_start))
     samples = np.concatenate([silence, training, relay.modulate_columns(layout, sent)], axis=1)
     samples *= gains.any(axis=1, keepdims=True)
