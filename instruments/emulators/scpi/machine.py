@@ -15,6 +15,8 @@ from waveforms.arrays import ComplexArray, FloatArray
 # What playback waits for. "never": a key, a timer or an input that is not cabled.
 Wait = Literal["nothing", "bus", "cable", "never"]
 
+# How late a falling edge comes after the rising one.
+PULSE_SAMPLES = 16
 _UNSYNCHRONISED_SAMPLES = 7
 _machines: "weakref.WeakSet[Machine]" = weakref.WeakSet()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from instruments.emulators.scpi import syntax
-from instruments.emulators.scpi.machine import Wait
+from instruments.emulators.scpi.machine import PULSE_SAMPLES, Wait
 from instruments.emulators.scpi.standard import (
     NO_SUCH_FILE,
     OUT_OF_RANGE,
@@ -200,7 +200,8 @@ class Mxg(StandardMachine):
         level_dbm = self["power"]
         if playing:
             level_dbm -= 20 * math.log10(playing.rms)
-            if self["levelling"] and np.mean(playing.samples == 0) > 0.05:
+            measures_power = self["levelling"] or self["search"] != "RMS"
+            if measures_power and np.mean(playing.samples == 0) > 0.05:
                 level_dbm += _LEVELLING_ERROR_DB
         self.port.level_dbm[0] = level_dbm
         self.port.tones[0] = [] if playing else [(0.0, 1.0)]
@@ -218,8 +219,9 @@ class Mxg(StandardMachine):
             samples = np.clip(samples.view(np.float64), -0.7, 0.7).view(np.complex128)
         if self["blanking"] != "NONE":  # the output is on only where the marker is
             samples = samples * playing.markers[int(self["blanking"][1]) - 1]
-        if self["delayed"] and self.waits_for() == "cable":
-            samples = np.roll(samples, round(self["delay"] * self["rate"]))
+        if self.waits_for() == "cable":
+            delay_samples = round(self["delay"] * self["rate"]) if self["delayed"] else 0
+            samples = np.roll(samples, delay_samples + PULSE_SAMPLES * (self["slope"] == "NEG"))
         return samples
 
     def waits_for(self) -> Wait:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from instruments.emulators.scpi import syntax
-from instruments.emulators.scpi.machine import Output, Wait, modulate
+from instruments.emulators.scpi.machine import PULSE_SAMPLES, Output, Wait, modulate
 from instruments.emulators.scpi.standard import (
     ILLEGAL_VALUE,
     OUT_OF_RANGE,
@@ -188,7 +188,8 @@ class Trueform(StandardMachine):
         return not self["burst"] or self["source"] == "IMM" or self["cycles"] == _INFINITY
 
     def drives_cable(self) -> bool:
-        return self["trigger_out"]
+        channel = int(self["trigger_out_source"][-1])
+        return self["trigger_out"] and self._wait(channel) == "bus"
 
     def _wait(self, channel: int) -> Wait:
         if not self["burst", channel]:
@@ -204,6 +205,8 @@ class Trueform(StandardMachine):
             data = np.sin(2 * np.pi * np.arange(40) / 40)
         elif self.volts_span_the_data and self._span(channel):
             data = data / self._span(channel)
+        if self._wait(channel) == "cable" and self["slope", channel] == "NEG":
+            data = np.roll(data, PULSE_SAMPLES)
         volts = data * self["amplitude", channel] / 2 + self["offset", channel]
         return Output(volts * 0.5 / _divider(self["load", channel]), self["rate", channel])
 

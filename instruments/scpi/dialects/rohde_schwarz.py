@@ -86,5 +86,5 @@ class Smw(SmbvB):
     models: ClassVar = {"SMW200A": _limits(100e3, 150e6, 64_000_000)}
 
     def silence(self) -> None:
-        self.panel.link.write("OUTP:ALL OFF")  # path B too, where there is one
+        self.panel.link.write("OUTP:ALL:STAT OFF")  # path B too, where there is one
         super().silence()

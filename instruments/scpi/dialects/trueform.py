@@ -57,7 +57,6 @@ class Trueform(Dialect):
         for channel in _NAMES:
             self.panel.set_number(f"OUTP{channel}:LOAD", 50)
             self.panel.set(f"SOUR{channel}:VOLT:UNIT", "VPP")
-            self.panel.set(f"SOUR{channel}:FUNC:ARB:FILT", "NORM")
 
     def set_level(self, level_dbm: float) -> float:
         assert self.limits.amplitude_vpp

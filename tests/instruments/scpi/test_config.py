@@ -1,11 +1,15 @@
 """What a bench file may say about a generator."""
 
+import re
 import subprocess
 import sys
+import tomllib
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
+from hil.bench.config import BenchConfig
 from instruments.config import InstrumentConfig
 from instruments.emulators.scpi.server import GeneratorEmulator
 from instruments.errors import (
@@ -15,6 +19,7 @@ from instruments.errors import (
     WrongModelError,
 )
 from instruments.registry import create_instrument
+from instruments.scpi.driver import Generator
 from tests.instruments.scpi.rig import SETTINGS
 from waveforms.errors import InputError
 
@@ -130,3 +135,12 @@ def test_a_missing_visa_library_is_named(rig, monkeypatch):
 def test_there_is_no_emulator_of_an_unknown_model(rig):
     with pytest.raises(InputError, match=r"tx1\.model"):
         GeneratorEmulator("tx1", InstrumentConfig(driver="scpi", model="N9999"), rig.air)
+
+
+def test_the_manual_names_every_model_and_its_bench_file_is_valid():
+    page = (Path(__file__).parents[3] / "docs" / "generators.md").read_text(encoding="utf-8")
+    assert all(f"`{model}`" in page for kind in Generator.dialects for model in kind.models)
+    _, bench, limits = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    config = BenchConfig.parse(tomllib.loads(bench + limits), "the manual")
+    capabilities = create_instrument("tx1", config.instruments["tx1"]).tx_capabilities
+    assert capabilities.max_samples == 64_000_000

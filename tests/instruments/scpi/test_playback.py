@@ -1,5 +1,6 @@
 """The driver against every family's emulator, judged by what reaches the air."""
 
+import io
 import itertools
 from dataclasses import replace
 
@@ -264,3 +265,42 @@ def test_a_limit_set_too_high_is_caught_by_the_instrument(rig, model):
     with pytest.raises(SettingRefusedError, match="configure_tx"):
         station.driver.play(burst())
     assert not station.port.radiating
+
+
+# What a reset may leave, on an instrument whose owner has redefined its preset.
+ODD_PRESETS = {
+    "N5182B": (
+        "OUTP:MOD 0;:RAD:ARB:TRIG:TYPE SING;:RAD:ARB:MPOL:MARK1 NEG;:ROSC:SOUR EXT",
+        "RAD:ARB:TRIG:EXT:SOUR EPT2;SLOP NEG;DEL 1e-5;DEL:STAT ON",
+    ),
+    "SMBV100B": ("BB:FOFF 300;:POW:OFFS -30;:BB:ARB:SEQ SING",),
+    "33522B": ("TRIG2:SLOP NEG;:SOUR1:BURS:MODE GAT;:SOUR2:VOLT:OFFS 1;:OUTP2:LOAD INF",),
+    "SDG2042X": ("C2:BSWV OFST,1",),
+}
+
+
+@families
+@pytest.mark.parametrize("leads", [True, False])
+def test_the_driver_does_not_rely_on_the_reset(rig, monkeypatch, model, leads):
+    odd, other = rig.add(model, "odd"), rig.add("33522B", "other").ready()
+    execute = odd.machine.execute
+
+    def reset_oddly(message):
+        reply = execute(message)
+        if "*RST" in repr(message)[:40]:
+            for line in ODD_PRESETS[model]:
+                execute(odd.machine.read(io.BytesIO(f"{line}\n".encode())))
+            assert not getattr(odd.machine, "errors", None)
+            resets.append(message)
+        return reply
+
+    resets = []
+    monkeypatch.setattr(odd.machine, "execute", reset_oddly)
+    leader, follower = (odd.ready(), other) if leads else (other, odd.ready())
+    assert resets
+    follower.driver.arm(burst(), leader=False)
+    leader.driver.arm(burst(), leader=True)
+    leader.driver.fire()
+    assert leader.port.position == follower.port.position > 0
+    assert odd.error(burst()) < CLOSE
+    assert (odd.port.carrier_hz, odd.port.external_reference) == (915e6, False)

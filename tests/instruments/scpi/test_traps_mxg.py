@@ -9,7 +9,12 @@ from tests.instruments.scpi.rig import block, burst, pairs
 SAMPLES = burst()
 RMS = np.sqrt(np.mean(np.abs(SAMPLES) ** 2))
 PLAY = ('RAD:ARB:WAV "WFM1:A"', "RAD:ARB:STAT 1", "OUTP:MOD 1", "OUTP 1")
-LEVEL = ("POW:ALC 0", f'RAD:ARB:HEAD:RMS "WFM1:A",{RMS}', f"POW {-10 + 20 * np.log10(RMS)}")
+LEVEL = (
+    "POW:ALC 0",
+    "POW:ALC:SEAR:REF RMS",
+    f'RAD:ARB:HEAD:RMS "WFM1:A",{RMS}',
+    f"POW {-10 + 20 * np.log10(RMS)}",
+)
 
 
 def upload(samples=SAMPLES, dtype=">i2", name="A"):
@@ -92,7 +97,7 @@ def test_without_modulation_a_bare_carrier_comes_out(mxg):
     assert (mxg.port.radiating, mxg.port.source, mxg.port.tones) == (True, None, [[(0, 1)]])
 
 
-@pytest.mark.parametrize("left_out", [0, 1], ids=["levelling left on", "no RMS in the header"])
+@pytest.mark.parametrize("left_out", [0, 1, 2], ids=["levelling", "search", "no RMS in the header"])
 def test_silence_in_a_frame_upsets_the_power(mxg, left_out):
     assert mxg.tell(upload(), *np.delete(LEVEL, left_out), *PLAY) == []
     assert mxg.error(SAMPLES) > 0.1

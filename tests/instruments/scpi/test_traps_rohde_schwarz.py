@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from instruments.emulators.scpi.wvfile import read_wv
+from instruments.errors import SettingRefusedError
 from tests.instruments.scpi.rig import block, burst
 
 DATA = bytes.fromhex("0040 0020 00c0 0000 0020 00e0 0000 0040")
@@ -99,3 +101,10 @@ def test_the_second_path_of_an_smw_is_muted_too(rig):
     assert smw.visa.query("OUTP1?;:OUTP2?") == "0;1"
     smw.driver.open()
     assert smw.visa.query("OUTP2?") == "0"
+
+
+def test_the_driver_notices_a_selection_that_did_not_take(smbv, monkeypatch):
+    stale = read_wv(FILE)
+    monkeypatch.setattr("instruments.emulators.scpi.rohde_schwarz.read_wv", lambda data: stale)
+    with pytest.raises(SettingRefusedError, match="POIN reads back as 4, not 1024"):
+        smbv.playing()
