@@ -2,21 +2,35 @@
 
 import logging
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Reordering lets sums vectorise; infinities and NaN keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+}
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use. The cache lies beside the source, or in the user's cache folder."""
-    compiler = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    compiler = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     return cast(_Function, compiler(function))
+
+
+def helper(function: _Function) -> _Function:
+    """Let kernels call this. It compiles faster than a kernel, and from Python it runs as it is."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
+
+
+def leaf(function: _Function) -> _Function:
+    """A helper that makes no arrays. It skips counting references, which can cost more than it."""
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 class _FirstCompilation(event.Listener):

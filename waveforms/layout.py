@@ -1,7 +1,7 @@
 """The keys of a waveform file, and the geometry that follows from them."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
@@ -114,11 +114,11 @@ class Layout(Settings):
         n_words = self.active_subcarriers // self.code.n_cells if self.is_ofdm else 1
         return tiled_code(self.transmitters, n_words, 1)
 
-    @property
+    @cached_property
     def n_blocks(self) -> int:
         return self.data_symbols // (1 if self.scheme == "sfbc-ofdm" else self.code.n_cells)
 
-    @property
+    @cached_property
     def block_samples(self) -> int:
         return self.data_symbols // self.n_blocks * self.symbol_samples
 
@@ -132,7 +132,7 @@ class Layout(Settings):
     def pulse(self) -> FloatArray:
         return root_raised_cosine(self.samples_per_symbol, self.rolloff)
 
-    @property
+    @cached_property
     def symbol_samples(self) -> int:
         return self.fft_size + self.cp if self.is_ofdm else self.samples_per_symbol
 
@@ -141,28 +141,28 @@ class Layout(Settings):
         shaped = not self.is_ofdm and self.samples_per_symbol > 1
         return SPAN_SYMBOLS * self.samples_per_symbol if shaped else 0
 
-    @property
+    @cached_property
     def training_samples(self) -> int:
         return self.training_symbols * self.symbol_samples + self._tail_samples
 
-    @property
+    @cached_property
     def data_samples(self) -> int:
         return self.data_symbols * self.symbol_samples + self._tail_samples
 
-    @property
+    @cached_property
     def frame_samples(self) -> int:
         return self.training_samples + self.data_samples
 
-    @property
+    @cached_property
     def period_samples(self) -> int:
         return -(-(self.silence_samples + self.frame_samples) // PERIOD_MULTIPLE) * PERIOD_MULTIPLE
 
-    @property
+    @cached_property
     def training_start(self) -> int:
         """Where the silence ends: `silence_samples`, and what rounds the period up."""
         return self.period_samples - self.frame_samples
 
-    @property
+    @cached_property
     def n_symbols(self) -> int:
         """Constellation symbols in a frame."""
         return self.n_blocks * self.block_code.n_symbols

@@ -7,18 +7,20 @@ import numpy as np
 
 from hil.analysis.tally import Tally
 from hil.receivers import diagnose
-from hil.receivers.acquire import Acquirer, Acquisition
+from hil.receivers.acquire import Acquirer
 from hil.receivers.catalogue import Receiver, choose_receivers
 from hil.receivers.decode import Frames
 from hil.receivers.scan import cut
 from hil.receivers.score import Score, score
-from waveforms.arrays import ComplexArray
+from hil.receivers.slicing import as_axes
+from hil.receivers.survey import Acquisition, Sighting
+from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.errors import HilError
 from waveforms.frames import Frame
 
 # Enough frames to hide the cost of Python, and few enough to stay in the cache.
 _BATCH_SAMPLES = 1 << 19
-_MAX_CLOCK_ERROR = 2e-4
+_MAX_CLOCK_ERROR, _ROOM_SAMPLES = 2e-4, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,8 @@ class Decoder:
         self._frame, self._layout = frame, frame.format.layout
         self._receivers = choose_receivers(receivers, self._layout)
         self._acquirer = Acquirer(frame.format)
-        self._waiting: list[tuple[ComplexArray, Acquisition]] = []
+        self._waiting: list[Sighting] = []
+        self._waiting_samples = 0
         self._tally = self._new_tally()
         self._no_frames_fault: str | None = None
         self._kept: dict[str, list[ComplexArray]] | None = None
@@ -48,29 +51,17 @@ class Decoder:
         *,
         expected_frames: int | None = None,
         full_scale: float | None = None,
-        arrivals: range | None = None,
-    ) -> Acquisition:
-        """Take in a capture. Of its frames, only those that arrive within `arrivals` count."""
-        found = self._acquirer.acquire(samples)
-        if arrivals is not None:
-            arrival = found.strongest_arrival_samples
-            found = found[(arrival >= arrivals.start) & (arrival < arrivals.stop)]
-        if expected_frames is not None:
-            found = found[:expected_frames]
-            self._tally.frames_missed += expected_frames - len(found)
-        self._tally.captures += 1
-        if fault := diagnose.clipping(samples, full_scale):
-            self._tally.faults[fault] += 1
-        if len(found):
-            self._waiting.append((samples, found))
-        else:
-            self._no_frames_fault = self._no_frames_fault or diagnose.why_no_frames(
-                samples, self._frame.format
-            )
-            self._tally.faults[self._no_frames_fault] += 1
-        if sum(len(waiting) for waiting, _ in self._waiting) >= _BATCH_SAMPLES:
-            self._decode()
-        return found
+    ) -> None:
+        """Take in a capture. If it has fewer frames than expected, the rest count as missed."""
+        self._queue(self._locate(samples, expected_frames), full_scale)
+
+    def add_piece(self, samples: ComplexArray, own: range, full_scale: float | None) -> FloatArray:
+        """Take in the frames that arrive within `own`, and say when they do."""
+        sighting = self._acquirer.locate(samples)
+        arrival = self._acquirer.survey([sighting]).strongest_arrival_samples
+        is_own = (arrival >= own.start) & (arrival < own.stop)
+        self._queue(sighting[is_own], full_scale)
+        return arrival[is_own]
 
     def finish(self) -> Tally:
         """The tally of all that was added since the last call."""
@@ -87,42 +78,67 @@ class Decoder:
     ) -> Inspection:
         """Decode one capture by itself, and keep its symbols."""
         self.finish()
-        self._kept = {receiver.name: [] for receiver in self._receivers}
-        found = self.add(samples, expected_frames=expected_frames, full_scale=full_scale)
-        tally = self.finish()
-        kept, self._kept = self._kept, None
+        kept = self._kept = {receiver.name: [] for receiver in self._receivers}
+        sighting = self._locate(samples, expected_frames)
+        self._queue(sighting, full_scale)
+        tally, self._kept = self.finish(), None
         none = np.zeros((0, self._layout.n_symbols), np.complex64)
-        return Inspection(
-            found, {name: np.concatenate([none, *kept[name]]) for name in kept}, tally
-        )
+        symbols = {name: np.concatenate([none, *batches]) for name, batches in kept.items()}
+        return Inspection(self._acquirer.survey([sighting]), symbols, tally)
 
     def _new_tally(self) -> Tally:
         return Tally(self._layout, {receiver.name: Score() for receiver in self._receivers})
 
-    def _decode(self) -> None:
-        if not self._waiting:
-            return
-        layout, waiting, self._waiting = self._layout, self._waiting, []
-        found = Acquisition.concatenate([found for _, found in waiting])
-        self._tally.add_frames(found)
-        counts = [len(found) for _, found in waiting]
-        self._tally.faults += diagnose.link_faults(found, counts, layout)
+    def _locate(self, samples: ComplexArray, expected_frames: int | None) -> Sighting:
+        sighting = self._acquirer.locate(samples)
+        if expected_frames is None or len(sighting) == expected_frames:
+            return sighting
+        self._tally.frames_missed += max(expected_frames - len(sighting), 0)
+        return sighting[:expected_frames]
 
-        origin = -found.estimate.first_lag + int(_MAX_CLOCK_ERROR * layout.frame_samples) + 4
-        rows = np.empty((len(found), layout.frame_samples + 2 * origin), np.complex64)
-        for (samples, each), end in zip(waiting, np.cumsum(counts), strict=True):
-            cut(samples, each.starts - origin, rows.shape[1], out=rows[end - len(each) : end])
-        rows -= found.estimate.dc[:, None]
-        step = max(2 * _BATCH_SAMPLES // rows.shape[1], 1)
-        for first in range(0, len(rows), step):
-            batch = slice(first, first + step)
-            self._score(Frames(self._frame.format, rows[batch], origin, found.estimate[batch]))
+    def _queue(self, sighting: Sighting, full_scale: float | None) -> None:
+        self._tally.captures += 1
+        if fault := diagnose.clipping(sighting.samples, full_scale):
+            self._tally.faults[fault] += 1
+        if not sighting:
+            self._no_frames_fault = self._no_frames_fault or diagnose.why_no_frames(
+                sighting.samples, self._frame.format
+            )
+            self._tally.faults[self._no_frames_fault] += 1
+            return
+        self._waiting.append(sighting)
+        self._waiting_samples += len(sighting.samples)
+        if self._waiting_samples >= _BATCH_SAMPLES:
+            self._decode()
+
+    def _decode(self) -> None:
+        layout, waiting = self._layout, self._waiting
+        self._waiting, self._waiting_samples = [], 0
+        if not waiting:
+            return
+        found = self._acquirer.survey(waiting)
+        self._tally.add_frames(found)
+        self._tally.faults += diagnose.link_faults(found, list(map(len, waiting)), layout)
+
+        estimate = found.estimate
+        earliest, latest = estimate.extent()
+        room = int(_MAX_CLOCK_ERROR * layout.frame_samples) + _ROOM_SAMPLES
+        origin = room - min(earliest.min(), 0)
+        n_samples = origin + layout.frame_samples + max(latest.max(), 0) + room
+        rows, first = np.empty((len(found), n_samples), np.complex64), 0
+        for each in waiting:
+            own, first = slice(first, first + len(each)), first + len(each)
+            cut(each.samples, each.starts - origin, n_samples, each.estimate.dc, rows[own])
+        n_batches = max(rows.size // _BATCH_SAMPLES, 1)
+        for batch in np.array_split(np.arange(len(rows)), min(n_batches, len(rows))):
+            own = slice(batch[0], batch[-1] + 1)
+            self._score(Frames(self._frame.format, rows[own], int(origin), estimate[own]))
 
     def _score(self, frames: Frames) -> None:
         shape = len(frames.samples), self._layout.n_symbols
         for receiver in self._receivers:
             symbols = np.asarray(receiver.decode(frames), np.complex64)
-            if symbols.shape != shape or not np.isfinite(symbols).all():
+            if symbols.shape != shape or not np.isfinite(as_axes(symbols)).all():
                 raise HilError(
                     f"receiver {receiver.name!r} must give finite symbols of shape {shape} "
                     f"(got {symbols.shape})"

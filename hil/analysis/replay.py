@@ -197,8 +197,9 @@ def _add_in_pieces(decoder: Decoder, capture: Capture, span: range, total: Tally
         samples = capture.samples.read(begin, stop + layout.frame_samples + _OVERLAP_SAMPLES)
         if len(samples) >= layout.frame_samples:
             own = range(start - begin if start else -_OVERLAP_SAMPLES, stop - begin)
-            found = decoder.add(samples, full_scale=capture.samples.full_scale, arrivals=own)
-            arrivals += (begin + found.strongest_arrival_samples).tolist()
+            arrivals += (
+                begin + decoder.add_piece(samples, own, capture.samples.full_scale)
+            ).tolist()
     pieces = decoder.finish()
     pieces.frames_missed += _gaps(arrivals, layout.period_samples)
     total.merge(pieces.as_one_capture())

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from hil.receivers.acquire import Acquisition
 from hil.receivers.catalogue import receiver_warnings
 from hil.receivers.score import Score
+from hil.receivers.survey import Acquisition
 from waveforms.arrays import FloatArray
 from waveforms.layout import Layout
 

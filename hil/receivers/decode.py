@@ -13,6 +13,7 @@ from hil.receivers.ofdm import OfdmLinks
 from hil.receivers.projection import FOLLOW_REACH
 from hil.receivers.references import References
 from hil.receivers.single_carrier import SingleCarrierLinks
+from hil.receivers.slicing import nearest_points
 from hil.receivers.tracking import Track
 from waveforms.arrays import ComplexArray
 from waveforms.frames import FrameFormat, modulate
@@ -62,7 +63,7 @@ def decode_twice(frames: Frames, detector: Detector) -> ComplexArray:
     symbols, layout = decode(frames, detector), frames.layout
     if frames.estimate.impairments is None:
         return symbols
-    decisions = layout.constellation.nearest(symbols)
+    decisions = nearest_points(symbols, layout.constellation)
     limit = _CLEAR_SPACINGS * np.diff(layout.constellation.levels)[0]
     unclear = np.abs((symbols - decisions).view(np.float32)).max(axis=1) > limit
     if unclear.any():
@@ -70,7 +71,7 @@ def decode_twice(frames: Frames, detector: Detector) -> ComplexArray:
             frames.format, frames.samples[unclear], frames.origin, frames.estimate[unclear]
         )
         parts = []
-        for blocks, estimate in _refit(again, decisions[unclear]):
+        for blocks, estimate in refit(again, decisions[unclear]):
             again.estimate = estimate
             stretch = again.links().stretch(blocks, Track(estimate))
             parts.append(stretch.own(detector(stretch)))
@@ -87,7 +88,7 @@ def _stretches(layout: Layout) -> Iterator[range]:
         first, n_samples = first + n_blocks, 2 * n_samples
 
 
-def _refit(frames: Frames, decisions: ComplexArray) -> Iterator[tuple[range, Estimate]]:
+def refit(frames: Frames, decisions: ComplexArray) -> Iterator[tuple[range, Estimate]]:
     """Fit the links to each part of the frames in turn. The first part includes the training."""
     layout, estimate = frames.layout, frames.estimate
     impairments, lags = estimate.impairments, range(estimate.lags[0], estimate.lags[-1] + 1)

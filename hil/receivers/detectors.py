@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from hil.receivers.exact import Method, solve
 from hil.receivers.ofdm import OfdmStretch
+from hil.receivers.slicing import nearest_points
 from hil.receivers.stretch import Stretch
 from waveforms.arrays import ComplexArray
 
@@ -19,11 +20,21 @@ def conventional(stretch: Stretch) -> ComplexArray:
 
 def pic(stretch: Stretch, n_stages: int) -> ComplexArray:
     """Parallel interference cancellation (Sreedhar and Chockalingam), on sliced decisions."""
-    symbols = conventional(stretch)
+    symbols, previous = conventional(stretch), None
     for _ in range(n_stages - 1):
-        decisions, residual = stretch.cancel(symbols)
-        symbols = decisions + stretch.combine(stretch.demodulate(residual))
+        decisions = nearest_points(symbols, stretch.layout.constellation)
+        # A frame whose decisions have not changed would come out the same again.
+        changed = None if previous is None else (decisions != previous).any(axis=(1, 2))
+        if changed is None or changed.all():
+            symbols = _cancel(stretch, decisions)
+        elif changed.any():
+            symbols[changed] = _cancel(stretch.only(changed), decisions[changed])
+        previous = decisions
     return symbols
+
+
+def _cancel(stretch: Stretch, decisions: ComplexArray) -> ComplexArray:
+    return decisions + stretch.combine(stretch.demodulate(stretch.residual(decisions)))
 
 
 def cljl(stretch: Stretch) -> ComplexArray:
@@ -33,8 +44,8 @@ def cljl(stretch: Stretch) -> ComplexArray:
 
 def hl(stretch: Stretch) -> ComplexArray:
     """`cljl`, then one round of cancelling the interference rebuilt from its decisions."""
-    decisions, residual = stretch.cancel(cljl(stretch))
-    return decisions + stretch.combine(stretch.match(residual))
+    decisions = nearest_points(cljl(stretch), stretch.layout.constellation)
+    return decisions + stretch.combine(stretch.match(stretch.residual(decisions)))
 
 
 def long_cp(stretch: Stretch) -> ComplexArray:

@@ -4,14 +4,15 @@ from collections import Counter
 
 import numpy as np
 
-from hil.receivers.acquire import Acquisition, acquire
+from hil.receivers.acquire import acquire
 from hil.receivers.prefix import symbol_timing
+from hil.receivers.survey import Acquisition
 from waveforms.arrays import ComplexArray
 from waveforms.frames import FrameFormat
 from waveforms.layout import Layout
 
 _CLIPPED_SHARE = 1e-3
-_CHECKED_SAMPLES = 1 << 13
+_CHECKED_SAMPLES = 1 << 12
 _STRETCH_SAMPLES = 64
 
 

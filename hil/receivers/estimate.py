@@ -1,7 +1,7 @@
 """What a detector is told about the links, whether measured or, in a study, known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -74,6 +74,8 @@ class Estimate:
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Join batches that share their lags."""
+        if len(parts) == 1:
+            return parts[0]
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in parts[0]._arrays()
@@ -97,5 +99,4 @@ class Estimate:
         return self.lags[used.argmax(axis=1)], self.lags[-1 - used[:, ::-1].argmax(axis=1)]
 
     def _arrays(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}

@@ -11,7 +11,7 @@ from hil.receivers.lapack import cholesky, invert_triangle
 from hil.receivers.stretch import System
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.constellations import Constellation
-from waveforms.jit import kernel
+from waveforms.jit import helper, kernel
 
 _PASSES = 6
 _DAMPING = 0.7  # the share of a message that a pass renews
@@ -88,7 +88,7 @@ def _solve_all(
                 _soften(gram, matched, decided, levels, out[f, block])
 
 
-@kernel
+@helper
 def _fill_matched(
     cells: ComplexArray,
     gains: ComplexArray,
@@ -108,7 +108,7 @@ def _fill_matched(
                 out[2 * p + 1] += flip[tx, p] * value.imag
 
 
-@kernel
+@helper
 def _fill_gram(
     gains: ComplexArray,
     coupling: ComplexArray,
@@ -138,7 +138,7 @@ def _fill_gram(
                         out[2 * p + 1, 2 * q + 1] += flip[i, p] * flip[j, q] * value.real
 
 
-@kernel
+@helper
 def _factor(gram: FloatArray, rows: IntArray, precision: FloatArray, work: FloatArray) -> None:
     """Leave in `work` the Cholesky factor of those rows and columns of gram + diag(precision)."""
     largest = 1e-30
@@ -153,7 +153,7 @@ def _factor(gram: FloatArray, rows: IntArray, precision: FloatArray, work: Float
             return
 
 
-@kernel
+@helper
 def _substitute(factor: FloatArray, values: FloatArray) -> None:
     """Solve factor . factor^T . x = values, in place."""
     for a in range(len(values)):
@@ -167,7 +167,7 @@ def _substitute(factor: FloatArray, values: FloatArray) -> None:
             values[b] -= factor[a, b] * solved
 
 
-@kernel
+@helper
 def _linear(
     gram: FloatArray, matched: FloatArray, precision: float, work: FloatArray, out: FloatArray
 ) -> None:
@@ -177,20 +177,20 @@ def _linear(
     _substitute(work, out)
 
 
-@kernel
+@helper
 def _nearest(value: float, levels: FloatArray) -> float:
     rank = np.floor(value / (levels[1] - levels[0]) + len(levels) / 2)
     return float(levels[int(min(rank, len(levels) - 1)) if rank > 0 else 0])
 
 
-@kernel
+@helper
 def _subtract(gram: FloatArray, k: int, amount: float, values: FloatArray) -> None:
     """Take `amount` times column k of the symmetric `gram` from `values`."""
     for a in range(len(values)):
         values[a] -= amount * gram[max(a, k), min(a, k)]
 
 
-@kernel
+@helper
 def _soften(
     gram: FloatArray, matched: FloatArray, decided: FloatArray, levels: FloatArray, out: FloatArray
 ) -> None:
@@ -209,7 +209,7 @@ def _soften(
         out[a] = decided[a] + (min(max(error, -limit), limit) if crosses else error)
 
 
-@kernel
+@helper
 def _exhaustive(gram: FloatArray, matched: FloatArray, levels: FloatArray) -> FloatArray:
     """Count through every block like an odometer, updating the likelihood as each wheel turns."""
     size = len(matched)
@@ -233,7 +233,7 @@ def _exhaustive(gram: FloatArray, matched: FloatArray, levels: FloatArray) -> Fl
     return best
 
 
-@kernel
+@helper
 def _moments(mean: float, precision: float, levels: FloatArray) -> tuple[float, float, float]:
     """Given a Gaussian observation of a level: its mean, its variance and the winner's lead."""
     best = _nearest(mean, levels)
@@ -248,7 +248,7 @@ def _moments(mean: float, precision: float, levels: FloatArray) -> tuple[float, 
     return first / total, second / total - (first / total) ** 2, lead
 
 
-@kernel
+@helper
 def _propagate(
     gram: FloatArray, matched: FloatArray, levels: FloatArray, work: FloatArray
 ) -> FloatArray:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.receivers.estimate import Estimate, Impairments
-from hil.receivers.references import References
+from hil.receivers.references import VECTOR_SAMPLES, References
 from hil.receivers.taps import DC, RESOLUTION, choose_taps, solve_taps
-from hil.receivers.vectors import add_scaled, energy, fill_rotor, inner, invert_in_place, multiply
+from hil.receivers.vectors import add_scaled, energy, fill_rotor, inner, invert_in_place, turn
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from waveforms.jit import kernel
+from waveforms.jit import helper, kernel, leaf
 
 _MAX_STEPS = 8
 _MAX_TAPS_PER_LINK = 32
@@ -42,40 +42,30 @@ def fit(
     `frozen` stay as given. The references may be shared, or have a leading axis of frames.
     """
     n_frames, n_tx, _ = allowed.shape
-    begin, end = (np.ascontiguousarray(edge, np.int64) for edge in interval)
+    begin, end = interval
     padded = references.padded.reshape(-1, *references.padded.shape[-2:])
-    slopes = references.slopes.reshape(padded.shape)
     links = np.zeros((n_frames, n_tx, 5))
     links[..., _CFO] = cfo_cycles
     taps = np.zeros(allowed.shape, np.complex64)
-    signals = np.zeros((n_frames, n_tx, samples.shape[1]), np.complex64)
-    residual = np.zeros(samples.shape, np.complex64)
+    parts = np.zeros((n_frames, n_tx + 1, samples.shape[1]), np.complex64)
     dc, noise_power = np.zeros(n_frames, np.complex64), np.zeros(n_frames)
-    samples = np.ascontiguousarray(samples, np.complex64)
-    allowed = np.ascontiguousarray(allowed)
-    frozen = np.zeros((n_frames, n_tx), bool) if frozen is None else np.ascontiguousarray(frozen)
-    # Among n candidates, the strongest that is only noise explains about ln(n) noise powers.
-    far_threshold = references.colour * (np.log1p(allowed.sum(axis=(1, 2))) + 3)
-    origin = references.margin - references.lags.start
-    drift_variance = (1e-6 * max(impairments.clock_error_ppm, 1e-6)) ** 2
-    for f in range(n_frames):
-        dc[f], noise_power[f] = _fit_frame(
-            samples[f],
-            padded[f % len(padded)],
-            slopes[f % len(padded)],
-            origin,
-            begin[f],
-            end[f],
-            allowed[f],
-            frozen[f],
-            far_threshold[f],
-            impairments.dc,
-            drift_variance,
-            links[f],
-            taps[f],
-            signals[f],
-            residual[f],
-        )
+    _fit_frames(
+        np.ascontiguousarray(samples, np.complex64),
+        np.array(interval, np.int64),
+        padded,
+        references.slopes.reshape(padded.shape),
+        references.margin - references.lags.start,
+        np.ascontiguousarray(allowed),
+        np.zeros((n_frames, n_tx), bool) if frozen is None else np.ascontiguousarray(frozen),
+        references.colour,
+        impairments.dc,
+        (1e-6 * max(impairments.clock_error_ppm, 1e-6)) ** 2,
+        links,
+        taps,
+        parts,
+        dc,
+        noise_power,
+    )
     energies = links[..., _ENERGY]
     estimate = Estimate(
         taps=taps,
@@ -92,7 +82,7 @@ def fit(
         drift_variance=links[..., _DRIFT_VARIANCE],
         impairments=impairments,
     )
-    return Fit(estimate, signals, residual)
+    return Fit(estimate, parts[:, :-1], parts[:, -1])
 
 
 def taps_near(taps: ComplexArray, reach: int) -> BoolArray:
@@ -106,52 +96,103 @@ def taps_near(taps: ComplexArray, reach: int) -> BoolArray:
 
 
 @kernel
-def _fit_frame(
+def _fit_frames(
     samples: ComplexArray,
+    interval: IntArray,
     references: ComplexArray,
     slopes: ComplexArray,
     origin: int,
-    begin: int,
-    end: int,
     allowed: BoolArray,
+    frozen: BoolArray,
+    colour: float,
+    with_dc: bool,
+    drift_variance: float,
+    links: FloatArray,
+    taps: ComplexArray,
+    parts: ComplexArray,
+    dc: ComplexArray,
+    noise_power: FloatArray,
+) -> None:
+    """Fill in the last five arguments. `parts` has each link's signal, then the residual."""
+    _, n_tx, n_lags = allowed.shape
+    for f in range(len(samples)):
+        begin, end, own = interval[0, f], interval[1, f], f % len(references)
+        candidates, n_candidates = np.empty((n_tx * n_lags, 2), np.int64), 0
+        for tx in range(n_tx):
+            for tap in range(n_lags):
+                candidates[n_candidates, 0], candidates[n_candidates, 1] = tx, origin + begin - tap
+                n_candidates += allowed[f, tx, tap]
+        # Of n columns that match only noise, the best explains about ln(n) noise powers.
+        far_threshold = colour * (np.log(1.0 + n_candidates) + 3)
+        chosen, weights, signals, noise_power[f] = _fit_frame(
+            samples[f, begin:end],
+            references[own],
+            slopes[own],
+            candidates[:n_candidates],
+            frozen[f],
+            far_threshold,
+            with_dc,
+            drift_variance,
+            links[f],
+        )
+        for row in range(n_tx + 1):
+            part = parts[f, row, begin:end]
+            for n in range(len(part)):
+                part[n] = signals[row, n]
+        for k in range(len(chosen)):
+            if chosen[k] == DC:
+                dc[f] = weights[k]
+            else:
+                tx, tap = candidates[chosen[k], 0], origin + begin - candidates[chosen[k], 1]
+                # The weights hold the phase in the middle, and the taps that at time 0.
+                taps[f, tx, tap] = weights[k] * turn(-links[f, tx, _CFO] * (begin + end - 1) / 2)
+
+
+@helper
+def _fit_frame(
+    observed: ComplexArray,
+    references: ComplexArray,
+    slopes: ComplexArray,
+    candidates: IntArray,
     frozen: BoolArray,
     far_threshold: float,
     with_dc: bool,
     drift_variance: float,
     links: FloatArray,
-    taps: ComplexArray,
-    signals: ComplexArray,
-    whole_residual: ComplexArray,
-) -> tuple[complex, float]:
-    """Fill in the last four arguments, and return the DC and the noise power."""
-    n_tx, n_samples = len(allowed), end - begin
-    observed, residual = samples[begin:end], whole_residual[begin:end]
-    floor = RESOLUTION * energy(observed) / n_samples + 1e-30
-    rotors = np.empty((n_tx, n_samples), np.complex64)
-    derivatives = np.empty((2 * n_tx, n_samples), np.complex64)
-    basis = np.empty((min(_MAX_TAPS_PER_LINK * n_tx, n_samples // 3) + 1, n_samples), np.complex64)
-    origin += begin
+) -> tuple[IntArray, ComplexArray, ComplexArray, float]:
+    """Refine `links`. Returns the chosen taps, their weights, the parts and the noise power."""
+    n_tx, n_samples = len(links), len(observed)
+    n_padded = -(-n_samples // VECTOR_SAMPLES) * VECTOR_SAMPLES
+    most = min(_MAX_TAPS_PER_LINK * n_tx, n_samples // 3, len(candidates)) + 1
+    floor, middle = RESOLUTION * energy(observed) / n_samples + 1e-30, (n_samples - 1) / 2
+    rotors = np.zeros((n_tx, n_padded), np.complex64)
+    parts = np.zeros((n_tx + 1, n_padded), np.complex64)
+    derivatives = np.empty((2 * n_tx, n_padded), np.complex64)
+    basis, triangle = np.empty((most, n_padded), np.complex64), np.empty((most, most), np.complex64)
+    coordinates, weights = np.empty(most, np.complex64), np.empty(most, np.complex64)
+    residual, chosen = parts[n_tx], np.empty(most, np.int64)
     for _ in range(_MAX_STEPS):
         for tx in range(n_tx):
-            fill_rotor(rotors[tx], -links[tx, _CFO] * (n_samples - 1) / 2, links[tx, _CFO])
+            fill_rotor(rotors[tx, :n_samples], -links[tx, _CFO] * middle, links[tx, _CFO])
         for n in range(n_samples):
             residual[n] = observed[n]
-        chosen, triangle, coordinates = choose_taps(
-            residual, references, rotors, allowed, origin, far_threshold, with_dc, basis
-        )
-        weights = solve_taps(triangle, coordinates)
+        count = choose_taps(
+            residual, n_samples, references, rotors, candidates, far_threshold, with_dc,
+            basis, triangle, coordinates, chosen,
+        )  # fmt: skip
+        solve_taps(triangle, coordinates[:count], weights)
         for tx in range(n_tx):
-            signal = signals[tx, begin:end]
-            _rebuild(signal, references[tx], rotors[tx], origin, tx, chosen, weights)
-            _rebuild(derivatives[n_tx + tx], slopes[tx], rotors[tx], origin, tx, chosen, weights)
-            _ramp(derivatives[tx], signal, np.complex64(0 if frozen[tx] else 2j * np.pi))
-            _ramp(derivatives[n_tx + tx], derivatives[n_tx + tx], np.complex64(-1))
-            links[tx, _ENERGY] = energy(signal)
+            by_cfo, by_drift = derivatives[tx], derivatives[n_tx + tx]
+            _rebuild(parts[tx], references, rotors, tx, candidates, chosen[:count], weights)
+            _rebuild(by_drift, slopes, rotors, tx, candidates, chosen[:count], weights)
+            _ramp(by_cfo, parts[tx], middle, np.complex64(0 if frozen[tx] else 2j * np.pi))
+            _ramp(by_drift, by_drift, middle, np.complex64(-1))
+            links[tx, _ENERGY] = energy(parts[tx])
 
-        n_free = max(n_samples - len(chosen) - n_tx / 2, 1)
+        n_free = max(n_samples - count - n_tx / 2, 1.0)
         before = energy(residual) / n_free + floor
         step, inverse = _gauss_newton(
-            residual, derivatives, basis, coordinates, before / (2 * drift_variance)
+            residual, derivatives, basis, coordinates[:count], before / (2 * drift_variance)
         )
         noise_power = energy(residual) / n_free + floor
         largest_cycles = 0.0
@@ -162,48 +203,39 @@ def _fit_frame(
             links[tx, _DRIFT_VARIANCE] = inverse[n_tx + tx, n_tx + tx] * noise_power / 2
             largest_cycles = max(largest_cycles, abs(step[tx]) * n_samples)
         # Taps chosen under a noise that the step has since removed may have missed weak paths.
-        if largest_cycles < _LAST_STEP_CYCLES and (
-            before < 1.5 * noise_power or largest_cycles < 1e-3 * _LAST_STEP_CYCLES
-        ):
+        if largest_cycles < _LAST_STEP_CYCLES * (1 if before < 1.5 * noise_power else 1e-3):
             break
-
-    dc = 0j
-    weights = solve_taps(triangle, coordinates)
-    for k in range(len(chosen)):
-        tx, tap = chosen[k, 0], chosen[k, 1]
-        if tx == DC:
-            dc = weights[k]
-        else:
-            taps[tx, tap] = weights[k] * np.exp(-1j * np.pi * links[tx, _CFO] * (begin + end - 1))
-    return dc, noise_power
+    solve_taps(triangle, coordinates[:count], weights)
+    return chosen[:count], weights, parts, noise_power
 
 
-@kernel
+@leaf
 def _rebuild(
     out: ComplexArray,
-    reference: ComplexArray,
-    rotor: ComplexArray,
-    origin: int,
+    references: ComplexArray,
+    rotors: ComplexArray,
     tx: int,
+    candidates: IntArray,
     chosen: IntArray,
     weights: ComplexArray,
 ) -> None:
-    out.fill(0)
-    for k in range(len(chosen)):
-        if chosen[k, 0] == tx:
-            add_scaled(out, weights[k], reference[origin - chosen[k, 1] :])
-    multiply(out, out, rotor)
-
-
-@kernel
-def _ramp(out: ComplexArray, signal: ComplexArray, scale: np.complex64) -> None:
-    """Weigh each sample by its distance from the middle."""
-    middle = np.float32((len(out) - 1) / 2)
     for n in range(len(out)):
-        out[n] = signal[n] * scale * (np.float32(n) - middle)
+        out[n] = 0
+    for k in range(len(chosen)):
+        if chosen[k] != DC and candidates[chosen[k], 0] == tx:
+            add_scaled(out, weights[k], references[tx, candidates[chosen[k], 1] :])
+    for n in range(len(out)):
+        out[n] *= rotors[tx, n]
 
 
-@kernel
+@leaf
+def _ramp(out: ComplexArray, signal: ComplexArray, middle: float, scale: np.complex64) -> None:
+    """Weigh each sample by its distance from the middle."""
+    for n in range(len(out)):
+        out[n] = signal[n] * scale * (np.float32(n) - np.float32(middle))
+
+
+@helper
 def _gauss_newton(
     residual: ComplexArray,
     derivatives: ComplexArray,

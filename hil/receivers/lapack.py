@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from waveforms.arrays import FloatArray
-from waveforms.jit import kernel
+from waveforms.jit import helper
 
 _UPPER, _NOT_UNIT = ord("U"), ord("N")  # Fortran's upper triangle is our lower one
 
@@ -26,7 +26,7 @@ def _link(name: str, n_arguments: int) -> Any:
 _spotrf, _strtri = _link("spotrf", 5), _link("strtri", 6)
 
 
-@kernel
+@helper
 def cholesky(matrix: FloatArray, size: int) -> bool:
     """Factor the leading `size` rows in place. False if they are not positive definite."""
     words = np.array([_UPPER, size, matrix.shape[1], 0], np.int32)
@@ -35,7 +35,7 @@ def cholesky(matrix: FloatArray, size: int) -> bool:
     return bool(words[3] == 0)
 
 
-@kernel
+@helper
 def invert_triangle(matrix: FloatArray, size: int) -> bool:
     words = np.array([_UPPER, _NOT_UNIT, size, matrix.shape[1], 0], np.int32)
     at = words.ctypes.data

@@ -12,6 +12,7 @@ import scipy.fft
 from hil.receivers.estimate import Estimate
 from hil.receivers.placement import place
 from hil.receivers.prefix import cancelling_weights, symbol_timing
+from hil.receivers.slicing import nearest_points
 from hil.receivers.stretch import Stretch, System
 from hil.receivers.tracking import Misfit, Track
 from hil.receivers.vectors import energy_of, multiply
@@ -95,9 +96,12 @@ class OfdmLinks:
 
 
 class OfdmStretch(Stretch):
+    _PER_FRAME = ("gains", "observed", "_rotors", "_gains_in_bin")
+
     def __init__(self, links: OfdmLinks, blocks: range, track: Track) -> None:
         self.links, self.layout, self.placement = links, links.layout, links.placement
         layout, estimate = links.layout, links.estimate
+        self._rotors = links.window_rotors
         self._n_slots = layout.block_samples // layout.symbol_samples
         self._n_symbols = len(blocks) * self._n_slots
         self._first = layout.training_samples + blocks.start * layout.block_samples
@@ -136,14 +140,14 @@ class OfdmStretch(Stretch):
     def observed(self) -> ComplexArray:
         return self.weigh(self.links.window[:, None])
 
-    def rebuild(self, symbols: ComplexArray) -> ComplexArray:
-        return self._synthesise(self.placement.spread(symbols, self.gains))
+    def residual(self, symbols: ComplexArray) -> ComplexArray:
+        return self._subtract(self.observed, self.placement.spread(symbols, self.gains))
 
     def demodulate(self, samples: ComplexArray) -> ComplexArray:
         return scipy.fft.fft(samples, norm="ortho").reshape(*samples.shape[:3], -1)
 
     def match(self, samples: ComplexArray) -> ComplexArray:
-        return self.demodulate(samples * self.links.window_rotors.conj()[:, None, :, None])
+        return self.demodulate(samples * self._rotors.conj()[:, None, :, None])
 
     def combine(self, cells: ComplexArray) -> ComplexArray:
         """Slots that follow in time have turned by different phases, so their word is solved."""
@@ -158,7 +162,7 @@ class OfdmStretch(Stretch):
     @cached_property
     def _gains_in_bin(self) -> ComplexArray:
         """Only part of a subcarrier that is offset stays in its own bin."""
-        return self.gains * self.links.window_rotors.mean(axis=-1)[:, None, :, None]
+        return self.gains * self._rotors.mean(axis=-1)[:, None, :, None]
 
     def system(self, *, whole: bool) -> System:
         links = self.links
@@ -171,9 +175,9 @@ class OfdmStretch(Stretch):
         layout = self.layout
         # The latest blocks say most about the next stretch.
         latest = slice(-max(_MISFIT_SYMBOLS // self._n_slots, 1), None)
-        decisions = layout.constellation.nearest(symbols[:, latest])
+        decisions = nearest_points(symbols[:, latest], layout.constellation)
         cells = self.placement.spread(decisions, self.gains[:, latest])
-        residual = self.observed[:, latest] - self._synthesise(cells.copy())
+        residual = self._subtract(np.ascontiguousarray(self.observed[:, latest]), cells.copy())
         sums = _sum_products(cells, self.match(residual), scipy.fft.fftfreq(layout.fft_size))
         end = self._first + self._n_symbols * layout.symbol_samples
         flat = residual.reshape(len(residual), -1)
@@ -183,9 +187,9 @@ class OfdmStretch(Stretch):
             *sums,
         )
 
-    def _synthesise(self, cells: ComplexArray) -> ComplexArray:
+    def _subtract(self, observed: ComplexArray, cells: ComplexArray) -> ComplexArray:
         slots = cells.reshape(*cells.shape[:3], self._n_slots, -1)
-        return _mix(scipy.fft.ifft(slots, norm="ortho", overwrite_x=True), self.links.window_rotors)
+        return _unmix(observed, scipy.fft.ifft(slots, norm="ortho", overwrite_x=True), self._rotors)
 
 
 @kernel
@@ -222,19 +226,19 @@ def _fold(
 
 
 @kernel
-def _mix(signals: ComplexArray, rotors: ComplexArray) -> ComplexArray:
-    """Turn each transmitter's signal by its rotor, and add them up."""
+def _unmix(observed: ComplexArray, signals: ComplexArray, rotors: ComplexArray) -> ComplexArray:
+    """Turn each transmitter's signal by its rotor, and take them all from what was observed."""
     n_frames, n_blocks, n_tx, n_slots, n_fft = signals.shape
-    total = np.zeros((n_frames, n_blocks, 1, n_slots, n_fft), np.complex64)
+    left = observed.copy()
     for f in range(n_frames):
         for block in range(n_blocks):
             for tx in range(n_tx):
                 for slot in range(n_slots):
                     for n in range(n_fft):
-                        total[f, block, 0, slot, n] += (
+                        left[f, block, 0, slot, n] -= (
                             signals[f, block, tx, slot, n] * rotors[f, tx, n]
                         )
-    return total
+    return left
 
 
 @kernel

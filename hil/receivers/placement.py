@@ -8,7 +8,10 @@ import numpy as np
 from hil.receivers.vectors import energy_of, invert_in_place
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.codes import Code
-from waveforms.jit import kernel
+from waveforms.jit import helper, kernel
+
+# Keeps a singular word finite.
+_RIDGE = 1 + 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,10 @@ class Placement:
         n_frames, _, n_tx, _ = gains.shape
         overlap = np.ones((n_frames, n_tx, n_tx), np.complex64) if overlap is None else overlap
         symbols = np.zeros((*gains.shape[:-2], gains.shape[-1]), np.complex64)
+        if n_tx == 2:
+            rows = _rows(cells, 2), _rows(gains, 2), _rows(overlap, 2)
+            _solve_pairs(*rows, self.cell, _rows(symbols, 1))
+            return symbols
         _solve_words(
             _rows(cells, 2),
             _rows(gains, 2),
@@ -88,7 +95,7 @@ def _rows(array: ComplexArray, n_kept: int) -> ComplexArray:
     return np.ascontiguousarray(array, np.complex64).reshape(-1, *array.shape[-n_kept:])
 
 
-@kernel
+@helper
 def flipped(value: np.complex64, flip: np.float32) -> np.complex64:
     return np.complex64(complex(value.real, flip * value.imag))
 
@@ -113,13 +120,41 @@ def _combine(
     for row in range(len(gains)):
         energy.fill(1e-30)
         for tx in range(len(cell)):
-            received = cells[row, tx % cells.shape[1]]
+            source = tx % cells.shape[1]
             for p in range(cell.shape[1]):
                 gain = gains[row, tx, p]
-                out[row, p] += flipped(gain.conjugate() * received[cell[tx, p]], flip[tx, p])
+                out[row, p] += flipped(
+                    gain.conjugate() * cells[row, source, cell[tx, p]], flip[tx, p]
+                )
                 energy[p] += energy_of(gain)
         for p in range(cell.shape[1]):
             out[row, p] *= np.float32(1) / energy[p]
+
+
+@kernel
+def _solve_pairs(
+    cells: ComplexArray,
+    gains: ComplexArray,
+    overlaps: ComplexArray,
+    cell: IntArray,
+    out: ComplexArray,
+) -> None:
+    """Alamouti's word is two complex equations, once its second slot is conjugated."""
+    other = cells.shape[1] - 1
+    for row in range(len(gains)):
+        overlap = overlaps[row * len(overlaps) // len(gains), 0, 1]
+        for word in range(out.shape[1] // 2):
+            p, q = 2 * word, 2 * word + 1
+            early, late = cell[0, p], cell[0, q]
+            a, b, c, d = gains[row, 0, p], gains[row, 1, q], gains[row, 1, p], gains[row, 0, q]
+            first = a.conjugate() * cells[row, 0, early] + c * cells[row, other, late].conjugate()
+            second = b.conjugate() * cells[row, other, early] + d * cells[row, 0, late].conjugate()
+            cross = (a.conjugate() * b + c * d.conjugate()) * overlap
+            first_energy = (energy_of(a) + energy_of(c)) * _RIDGE
+            second_energy = (energy_of(b) + energy_of(d)) * _RIDGE
+            scale = 1 / (first_energy * second_energy - energy_of(cross) + 1e-300)
+            out[row, p] = (second_energy * first - cross * second) * scale
+            out[row, q] = (first_energy * second - cross.conjugate() * first) * scale
 
 
 @kernel
@@ -160,7 +195,7 @@ def _solve_words(
                                 gram[2 * a + 1, 2 * b] += flip[i, p] * value.imag
                                 gram[2 * a + 1, 2 * b + 1] += flip[i, p] * flip[j, q] * value.real
             for k in range(len(gram)):
-                gram[k, k] = gram[k, k] * (1 + 1e-6) + 1e-30
+                gram[k, k] = gram[k, k] * _RIDGE + 1e-30
             invert_in_place(gram)
             for a in range(word_size):
                 for k in range(len(gram)):

@@ -9,6 +9,8 @@ from hil.receivers.estimate import Estimate
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.metrics import spectrum_db
 
+# Sums over a multiple of this many samples take half the time of those with a remainder.
+VECTOR_SAMPLES = 32
 _STEPS_PER_SAMPLE = 4
 
 
@@ -26,8 +28,8 @@ class References:
 
     @cached_property
     def padded(self) -> ComplexArray:
-        """With `margin` zeros at either end, so that every lag is a slice."""
-        widths = [(0, 0)] * (self.samples.ndim - 1) + [(self.margin, self.margin)]
+        """After `margin` zeros, and followed by more, so that every lag is a slice."""
+        widths = [(0, 0)] * (self.samples.ndim - 1) + [(self.margin, self.margin + VECTOR_SAMPLES)]
         return np.pad(self.samples, widths)
 
     @cached_property

@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 from hil.receivers.fit import Fit
 from hil.receivers.projection import Search
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from waveforms.jit import kernel
 
 FALSE_ALARMS_PER_SAMPLE = 1e-8
 MAX_CFO_CYCLES = 1 / 8
@@ -60,7 +61,7 @@ class Scanner:
         estimate, references = result.estimate, self.search.references
         explained = np.max(self.search.evidence(estimate), axis=1) * references.colour
         # What unheard links soaked up was noise.
-        unheard = ~self.search.present(estimate) & (estimate.power.T < estimate.power.max(1)).T
+        unheard = ~self.search.present(estimate) & (estimate.power.max(1) > estimate.power.T).T
         left = references.n_samples + np.sum(estimate.link_snr * unheard, axis=1)
         least = self._least_share(self._rate, references.n_samples)
         _, path_power = references.strongest_paths(estimate)
@@ -107,13 +108,27 @@ class Scanner:
 
 
 def cut(
-    samples: ComplexArray, starts: IntArray, n_samples: int, out: ComplexArray | None = None
+    samples: ComplexArray,
+    starts: IntArray,
+    n_samples: int,
+    dc: ComplexArray | None = None,
+    out: ComplexArray | None = None,
 ) -> ComplexArray:
-    """Windows of `n_samples` from each start, with zeros beyond the ends of `samples`."""
-    windows = np.empty((len(starts), n_samples), np.complex64) if out is None else out
-    for window, start in zip(windows, starts.tolist(), strict=True):
-        part = samples[max(start, 0) : max(start + n_samples, 0)]
-        if len(part) < n_samples:
-            window.fill(0)
-        window[max(-start, 0) :][: len(part)] = part
-    return windows
+    """Windows of `n_samples` from each start, less its `dc`, with zeros beyond `samples`."""
+    out = np.empty((len(starts), n_samples), np.complex64) if out is None else out
+    _fill_windows(samples, starts, np.zeros(len(starts), np.complex64) if dc is None else dc, out)
+    return out
+
+
+@kernel
+def _fill_windows(
+    samples: ComplexArray, starts: IntArray, dc: ComplexArray, out: ComplexArray
+) -> None:
+    for f in range(len(out)):
+        part = samples[max(starts[f], 0) : max(starts[f] + out.shape[1], 0)]
+        if len(part) < out.shape[1]:
+            for n in range(out.shape[1]):
+                out[f, n] = 0
+        window, level = out[f, max(-starts[f], 0) :], dc[f]
+        for n in range(len(part)):
+            window[n] = part[n] - level

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hil.receivers.estimate import Estimate
 from hil.receivers.placement import Placement, place
+from hil.receivers.slicing import nearest_points
 from hil.receivers.stretch import Stretch, System
 from hil.receivers.tracking import Misfit, Track
 from hil.receivers.vectors import add_scaled, inner
@@ -53,6 +54,8 @@ class SingleCarrierLinks:
 
 class SingleCarrierStretch(Stretch):
     """One long block, whose cells are the symbol times."""
+
+    _PER_FRAME = ("gains", "observed", "_responses")
 
     def __init__(self, links: SingleCarrierLinks, blocks: range, track: Track) -> None:
         self.links, self.layout, self._blocks = links, links.layout, blocks
@@ -99,9 +102,9 @@ class SingleCarrierStretch(Stretch):
         index = np.clip(index, 0, self.links.samples.shape[1] - 1)
         return np.take_along_axis(self.links.samples, index, axis=1)
 
-    def rebuild(self, symbols: ComplexArray) -> ComplexArray:
-        samples = np.zeros_like(self.observed)
-        cells = self.placement.spread(symbols, self.gains)[:, 0]
+    def residual(self, symbols: ComplexArray) -> ComplexArray:
+        samples = self.observed.copy()
+        cells = self.placement.spread(-symbols, self.gains)[:, 0]
         _shape(cells, self._responses, self.layout.samples_per_symbol, samples)
         return samples
 
@@ -148,7 +151,8 @@ class SingleCarrierStretch(Stretch):
 
     def misfit(self, symbols: ComplexArray) -> Misfit:
         own, step = self._own(self.layout.code.n_cells), self.layout.samples_per_symbol
-        decisions, residual = self.cancel(symbols)
+        decisions = nearest_points(symbols, self.layout.constellation)
+        residual = self.residual(decisions)
         cells = self.placement.spread(decisions, self.gains)[:, 0, :, own]
         energy = np.vecdot(cells, cells).real
         tilt = (-2j * np.pi * self.links.bin_cycles).astype(np.complex64)

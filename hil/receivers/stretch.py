@@ -1,11 +1,13 @@
 """What detectors work on, whatever the scheme: some blocks of a batch of frames."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 from hil.receivers.placement import Placement
 from hil.receivers.tracking import Misfit
-from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray
 from waveforms.layout import Layout
 
 
@@ -27,6 +29,7 @@ class System:
 class Stretch(ABC):
     """Symbols are (n_frames, n_blocks, n_symbols), and cells are as `placement` numbers them."""
 
+    _PER_FRAME: ClassVar[tuple[str, ...]]
     layout: Layout
     placement: Placement
     gains: ComplexArray  # (n_frames, n_blocks, n_tx, n_symbols)
@@ -37,8 +40,8 @@ class Stretch(ABC):
         """The samples that an ordinary receiver uses."""
 
     @abstractmethod
-    def rebuild(self, symbols: ComplexArray) -> ComplexArray:
-        """What `observed` would be without noise, had these symbols been sent."""
+    def residual(self, symbols: ComplexArray) -> ComplexArray:
+        """What is left of `observed` if these symbols were sent."""
 
     @abstractmethod
     def demodulate(self, samples: ComplexArray) -> ComplexArray:
@@ -71,7 +74,9 @@ class Stretch(ABC):
     def combine(self, cells: ComplexArray) -> ComplexArray:
         return self.placement.combine(cells, self.gains)
 
-    def cancel(self, symbols: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-        """Decide, and return the decisions with what they leave of `observed`."""
-        decisions = self.layout.constellation.nearest(symbols)
-        return decisions, self.observed - self.rebuild(decisions)
+    def only(self, frames: BoolArray) -> Self:
+        """The same stretch of fewer frames, for `demodulate`, `combine` and `residual`."""
+        subset = copy(self)
+        for name in self._PER_FRAME:
+            setattr(subset, name, getattr(self, name)[frames])
+        return subset

@@ -9,137 +9,129 @@ import numpy as np
 
 from hil.receivers.vectors import add_scaled, energy, energy_of, inner, multiply
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from waveforms.jit import kernel
+from waveforms.jit import helper, leaf
 
-DC = -1  # stands for a transmitter in the list of chosen columns
+DC = -1  # stands for a candidate in the list of chosen columns
 # What a tap must explain, in noise powers, if it is within reach of one already chosen.
 _NEIGHBOUR_THRESHOLD, _NEIGHBOUR_REACH = 2.5, 2
 # Single precision cannot resolve anything this far below the signal.
 RESOLUTION = 1e-7
 
 
-@kernel
+@helper
 def choose_taps(
     residual: ComplexArray,
+    n_samples: int,
     references: ComplexArray,
     rotors: ComplexArray,
-    allowed: BoolArray,
-    origin: int,
+    candidates: IntArray,
     far_threshold: float,
     with_dc: bool,
     basis: ComplexArray,
-) -> tuple[IntArray, ComplexArray, ComplexArray]:
-    """Reduce `residual` in place and fill the first rows of `basis`.
+    triangle: ComplexArray,
+    coordinates: ComplexArray,
+    chosen: IntArray,
+) -> int:
+    """Reduce `residual` in place, fill the last four arguments, and return how many were chosen.
 
-    Tap k of transmitter i is references[i, origin - k:] * rotors[i]; `allowed` is (n_tx, n_lags).
-    Every transmitter with an allowed tap gets at least one. Returns the chosen (transmitter, tap)
-    pairs, their columns' coordinates in the basis (upper triangular), and those of the samples.
+    A candidate (i, first) is the column references[i, first:] * rotors[i], and every transmitter
+    that has candidates gets at least one. `residual` and `rotors` are zero from `n_samples` on.
+    The chosen columns are `basis` times `triangle`, and the samples `basis` times `coordinates`.
     """
-    most, n_samples = basis.shape
-    chosen = np.zeros((most, 2), np.int64)
-    triangle = np.zeros((most, most), np.complex64)
-    coordinates = np.zeros(most, np.complex64)
-    scratch = np.empty(n_samples, np.complex64)
-    match = np.zeros(allowed.shape, np.complex64)
-    overlap = np.zeros(allowed.shape, np.complex64)
-    norm = np.zeros(allowed.shape)
-    threshold = np.full(allowed.shape, far_threshold)
-    served = np.zeros(len(allowed), np.bool_)
+    scratch = np.empty(len(residual), np.complex64)
+    match = np.empty(len(candidates), np.complex64)
+    overlap = np.empty(len(candidates), np.complex64)
+    norm, least_norm = np.empty(len(candidates)), np.empty(len(candidates))
+    threshold = np.empty(len(candidates))
+    served = np.zeros(len(rotors), np.bool_)
 
-    _correlate(residual, references, rotors, allowed, origin, scratch, match)
-    for tx in range(allowed.shape[0]):
-        for tap in range(allowed.shape[1]):
-            if allowed[tx, tap]:
-                shifted = references[tx, origin - tap : origin - tap + n_samples]
-                norm[tx, tap] = energy(shifted)
-    least_norm = 1e-4 * norm
+    _correlate(residual, references, rotors, candidates, scratch, match)
+    for c in range(len(candidates)):
+        tx, first = candidates[c, 0], candidates[c, 1]
+        norm[c] = energy(references[tx, first : first + n_samples])
+        least_norm[c], threshold[c] = 1e-4 * norm[c], far_threshold
     floor = RESOLUTION * energy(residual)
 
-    count = 0
-    while count < most:
+    for count in range(len(basis)):
         column = basis[count]
         if with_dc and count == 0:
-            tx, tap = DC, 0
-            column.fill(1)
+            chosen[count] = DC
+            for n in range(len(column)):
+                column[n] = n < n_samples
         else:
             noise = (energy(residual) + floor) / (n_samples - count)
-            tx, tap = _best(match, norm, least_norm, threshold, served, noise)
-            if tx < 0:
-                break
-            multiply(column, references[tx, origin - tap :], rotors[tx])
+            chosen[count] = _best(candidates, match, norm, least_norm, threshold, served, noise)
+            if chosen[count] < 0:
+                return count
+            tx, first = candidates[chosen[count], 0], candidates[chosen[count], 1]
+            multiply(column, references[tx, first:], rotors[tx])
             served[tx] = True
-            for near in range(tap - _NEIGHBOUR_REACH, tap + _NEIGHBOUR_REACH + 1):
-                if 0 <= near < allowed.shape[1]:
-                    threshold[tx, near] = _NEIGHBOUR_THRESHOLD
+            for c in range(len(candidates)):
+                if candidates[c, 0] == tx and abs(candidates[c, 1] - first) <= _NEIGHBOUR_REACH:
+                    threshold[c] = _NEIGHBOUR_THRESHOLD
         for earlier in range(count):
             triangle[earlier, count] = inner(basis[earlier], column)
             add_scaled(column, -triangle[earlier, count], basis[earlier])
         length = np.sqrt(energy(column))
-        triangle[count, count] = length
-        for n in range(n_samples):
-            column[n] *= np.float32(1 / length)
+        triangle[count, count], scale = length, np.float32(1 / length)
+        for n in range(len(column)):
+            column[n] *= scale
         coordinates[count] = inner(column, residual)
         add_scaled(residual, -coordinates[count], column)
-        _correlate(column, references, rotors, allowed, origin, scratch, overlap)
-        for i in range(allowed.shape[0]):
-            for k in range(allowed.shape[1]):
-                match[i, k] -= coordinates[count] * overlap[i, k]
-                norm[i, k] -= energy_of(overlap[i, k])
-        chosen[count, 0], chosen[count, 1] = tx, tap
-        count += 1
-    return chosen[:count], triangle, coordinates[:count]
+        _correlate(column, references, rotors, candidates, scratch, overlap)
+        for c in range(len(candidates)):
+            match[c] -= coordinates[count] * overlap[c]
+            norm[c] -= energy_of(overlap[c])
+    return len(basis)
 
 
-@kernel
+@leaf
 def _correlate(
     samples: ComplexArray,
     references: ComplexArray,
     rotors: ComplexArray,
-    allowed: BoolArray,
-    origin: int,
+    candidates: IntArray,
     scratch: ComplexArray,
     out: ComplexArray,
 ) -> None:
-    for tx in range(allowed.shape[0]):
-        rotor = rotors[tx]
-        for n in range(len(samples)):
-            scratch[n] = samples[n] * rotor[n].conjugate()
-        for tap in range(allowed.shape[1]):
-            if allowed[tx, tap]:
-                out[tx, tap] = inner(references[tx, origin - tap :], scratch)
+    for c in range(len(candidates)):
+        tx = candidates[c, 0]
+        if c == 0 or tx != candidates[c - 1, 0]:
+            for n in range(len(samples)):
+                scratch[n] = samples[n] * rotors[tx, n].conjugate()
+        out[c] = inner(references[tx, candidates[c, 1] :], scratch)
 
 
-@kernel
+@leaf
 def _best(
+    candidates: IntArray,
     match: ComplexArray,
     norm: FloatArray,
     least_norm: FloatArray,
     threshold: FloatArray,
     served: BoolArray,
     noise: float,
-) -> tuple[int, int]:
+) -> int:
     """The significant column that explains most; failing that, a first one for a transmitter."""
-    best_tx, best_tap, best_gain, best_is_significant = -1, 0, 0.0, False
-    for tx in range(match.shape[0]):
-        for tap in range(match.shape[1]):
-            if norm[tx, tap] > least_norm[tx, tap]:
-                gain = energy_of(match[tx, tap]) / norm[tx, tap]
-                significant = gain > threshold[tx, tap] * noise
-                if significant == best_is_significant:
-                    better = gain > best_gain and (significant or not served[tx])
-                else:
-                    better = significant
-                if better:
-                    best_tx, best_tap, best_gain, best_is_significant = tx, tap, gain, significant
-    return best_tx, best_tap
+    best, best_gain, best_is_significant = -1, 0.0, False
+    for c in range(len(candidates)):
+        if norm[c] > least_norm[c]:
+            gain = energy_of(match[c]) / norm[c]
+            significant = gain > threshold[c] * noise
+            if significant == best_is_significant:
+                better = gain > best_gain and (significant or not served[candidates[c, 0]])
+            else:
+                better = significant
+            if better:
+                best, best_gain, best_is_significant = c, gain, significant
+    return best
 
 
-@kernel
-def solve_taps(triangle: ComplexArray, coordinates: ComplexArray) -> ComplexArray:
-    """The weight of each chosen column, by back substitution."""
-    weights = coordinates.copy()
-    for row in range(len(weights) - 1, -1, -1):
-        for later in range(row + 1, len(weights)):
-            weights[row] -= triangle[row, later] * weights[later]
-        weights[row] *= 1 / triangle[row, row].real
-    return weights
+@leaf
+def solve_taps(triangle: ComplexArray, coordinates: ComplexArray, weights: ComplexArray) -> None:
+    """Fill in the weight of each chosen column, by back substitution."""
+    for row in range(len(coordinates) - 1, -1, -1):
+        total = coordinates[row]
+        for later in range(row + 1, len(coordinates)):
+            total -= triangle[row, later] * weights[later]
+        weights[row] = total * (1 / triangle[row, row].real)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
-from waveforms.jit import kernel
+from waveforms.jit import leaf
 
 
-@kernel
+@leaf
 def inner(first: ComplexArray, second: ComplexArray) -> np.complex64:
     """The sum of conj(first) * second, over the length of `second`."""
     total = np.complex64(0)
@@ -15,41 +15,46 @@ def inner(first: ComplexArray, second: ComplexArray) -> np.complex64:
     return total
 
 
-@kernel
+@leaf
 def energy(samples: ComplexArray) -> float:
     return np.float64(inner(samples, samples).real)
 
 
-@kernel
+@leaf
 def add_scaled(target: ComplexArray, scale: np.complex64, source: ComplexArray) -> None:
     for n in range(len(target)):
         target[n] += scale * source[n]
 
 
-@kernel
+@leaf
 def multiply(target: ComplexArray, first: ComplexArray, second: ComplexArray) -> None:
     for n in range(len(target)):
         target[n] = first[n] * second[n]
 
 
-@kernel
+@leaf
 def energy_of(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@kernel
+@leaf
+def turn(cycles: float) -> complex:
+    return complex(np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles))
+
+
+@leaf
 def fill_rotor(rotor: ComplexArray, first_cycles: float, step_cycles: float) -> None:
     """rotor[n] = exp(j 2 pi (first + step n)), by doubling the part that is filled."""
-    rotor[0] = np.exp(2j * np.pi * first_cycles)
-    filled, turn = 1, np.exp(2j * np.pi * step_cycles)
+    rotor[0] = turn(first_cycles)
+    filled, step = 1, turn(step_cycles)
     while filled < len(rotor):
-        rest, short_turn = rotor[filled : 2 * filled], np.complex64(turn)
+        rest, short_step = rotor[filled : 2 * filled], np.complex64(step)
         for n in range(len(rest)):
-            rest[n] = rotor[n] * short_turn
-        filled, turn = 2 * filled, turn * turn
+            rest[n] = rotor[n] * short_step
+        filled, step = 2 * filled, step * step
 
 
-@kernel
+@leaf
 def invert_in_place(matrix: FloatArray | ComplexArray) -> None:
     """Gauss-Jordan for a tiny positive-definite matrix, where calling LAPACK costs more."""
     size = len(matrix)

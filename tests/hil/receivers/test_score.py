@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 from hil.receivers.score import Score, interval95, score
+from hil.receivers.slicing import nearest_points
+from tests.hil.radio import noise
 from waveforms.constellations import CONSTELLATIONS
 
 
@@ -31,3 +33,16 @@ def test_intervals_cover_the_truth_when_errors_cluster_by_frame(bursty_share):
     errors = rng.binomial(bits, bursty * rate / bursty_share)
     intervals = [interval95(e.sum(), e @ e, bits * frames, frames) for e in errors]
     assert 0.93 < np.mean([low <= rate <= high for low, high in intervals]) < 0.995
+
+
+@pytest.mark.parametrize("constellation", CONSTELLATIONS.values(), ids=CONSTELLATIONS)
+def test_compiled_decisions_and_counts_match_their_plain_definition(constellation):
+    rng = np.random.default_rng(1)
+    labels = rng.integers(len(constellation.points), size=(7, 301), dtype=np.uint8)
+    symbols = constellation.modulate(labels) + noise(rng, labels.shape, 0.5)
+    nearest, wrong = constellation.nearest(symbols), constellation.decide(symbols) ^ labels
+    np.testing.assert_allclose(nearest_points(symbols, constellation), nearest, atol=1e-6)
+    counted = score(symbols, labels, constellation)
+    assert counted.bit_errors == np.bitwise_count(wrong).sum()
+    assert counted.symbol_errors_squared == np.sum(np.count_nonzero(wrong, axis=1) ** 2)
+    assert counted.scatter_energy == pytest.approx(np.sum(np.abs(symbols - nearest) ** 2), rel=1e-4)
