@@ -7,7 +7,7 @@ import numpy as np
 
 from hil.bench.checks import check_setup
 from hil.bench.config import BenchConfig
-from hil.bench.session import open_bench
+from hil.bench.session import Bench, open_bench
 from hil.bench.shot import to_json_values
 from hil.bench.targets import Targets
 from waveforms.frames import Frame
@@ -22,10 +22,16 @@ def survey(
     """What `hil calibrate` shows, as JSON values."""
     check_setup(config, frame, Targets())
     with open_bench(config, on_note) as bench:
-        bench.set_up(frame, Targets())
-        shot = bench.capture()
-        assert bench.link is not None
-        steering = bench.link.steering
+        return survey_bench(bench, frame)
+
+
+def survey_bench(bench: Bench, frame: Frame) -> dict[str, Any]:
+    """The same, afresh, on a bench that is already open. It is left transmitting."""
+    bench.forget_calibration()
+    bench.set_up(frame, Targets())
+    shot = bench.capture()
+    assert bench.link is not None
+    config, steering = bench.config, bench.link.steering
     layout, half_period = frame.waveform, frame.waveform.period_samples / 2
     # A receiver is taken to reach full scale at 0 dBm less its gain, as a Pluto roughly does.
     loss_db = config.receiver_gain_db - steering.path_gain_db

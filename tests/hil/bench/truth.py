@@ -41,17 +41,10 @@ def true_values(air, config, frame, shot):
     frames of the capture, as (2, n_tx).
     """
     layout = frame.waveform
-    for truth in reversed(air.truth):
-        # Differences, since a radio's DC loop may have taken a constant off.
-        rendered, kept = np.diff(np.concatenate(truth.iq), axis=0), np.diff(shot.iq[:64], axis=0)
-        begin = rendered.tobytes().find(kept.tobytes())
-        if begin >= 0:
-            break
-    else:
-        raise AssertionError("the air never delivered this capture")
+    truth, begin = _locate(air, shot)
     cfo_hz, arrivals = [], []
     for training, output in zip(frame.format.training, config.outputs, strict=False):
-        direct = np.concatenate(truth.direct[output])[begin // 4 :][: len(shot.iq)]
+        direct = np.concatenate(truth.direct[output])[begin:][: len(shot.iq)]
         span = layout.period_samples
         ends = [_arrival(part, training) for part in (direct[:span], direct[-span:])]
         arrivals.append([arrival for arrival, _ in ends])
@@ -91,6 +84,20 @@ def true_errors(config, seconds, scheme="sfbc-ofdm", snr_db=20):
             errors.retakes += shot.retakes
             lab.air.advance(rng.uniform(0, 0.6))
     return errors
+
+
+def _locate(air, shot):
+    """The record that holds this capture, and where. A radio's tracking loops may have added a
+    constant and changed the odd count, but noise tells every other capture apart.
+    """
+    kept = shot.iq - shot.iq.mean(axis=0)
+    for truth in reversed(air.truth):
+        rendered = np.concatenate(truth.iq).astype(float)
+        if len(rendered) >= len(kept):
+            begin = np.argmax(scipy.signal.correlate(rendered, kept, "valid", method="fft"))
+            if np.std(rendered[begin:][: len(kept)] - kept, axis=0).max() < 0.8:
+                return truth, begin
+    raise AssertionError("the air never delivered this capture")
 
 
 def _arrival(direct, training):
