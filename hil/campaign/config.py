@@ -77,6 +77,8 @@ def load_campaign(
     else:
         path = Path(source).expanduser()
         values, name, folder = read_toml(path), str(path), path.parent
+        if not values:
+            raise InputError(f"{name}: the file is empty: a campaign needs at least one key")
     if bench is not None:
         values["bench"] = bench if isinstance(bench, BenchConfig) else load_bench(bench)
     for key, default, load in (
@@ -85,6 +87,8 @@ def load_campaign(
     ):
         if isinstance(values.setdefault(key, default), str | os.PathLike):
             try:
+                if not str(values[key]).strip():
+                    raise InputError("it is empty: name a preset or a file")
                 values[key] = load(values[key], folder)
             except InputError as error:
                 raise InputError(f"{name}: {key}: {error}") from None

@@ -49,6 +49,7 @@ def test_data_cannot_name_a_file(key):
     ("changes", "words"),
     [
         ({"capturs": 3}, ["capturs", "did you mean 'captures'"]),
+        ({"bench": ""}, ["bench", "empty"]),
         ({"captures": 0}, ["captures", "greater"]),
         ({"captures": 1_500_000}, ["captures", "limit"]),
         ({"frames": 900_000}, ["frames", "fewer frames"]),
@@ -71,6 +72,11 @@ def test_a_bad_plan_is_refused_before_anything_is_made(cli, tmp_path, changes, w
     outcome.assert_refused(*words)
     assert "campaign.toml" in outcome.stderr or "user_keys" in changes
     assert not (tmp_path / "run").exists()
+
+
+def test_an_empty_file_does_not_transmit_the_defaults(cli, tmp_path):
+    (tmp_path / "empty.toml").touch()
+    cli("run", tmp_path / "empty.toml", "--dry-run").assert_refused("empty.toml", "is empty")
 
 
 def test_unsafe_power_is_refused():
