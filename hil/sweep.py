@@ -31,8 +31,8 @@ _LINK_TYPES: dict[str, Any] = {
     "gain_db": Decibels,
     "delay_samples": Number,
 }
-# Only a bench has levels, so a caller must list this among its extra keys.
-_EXTRA_TYPES: dict[str, Any] = {"level_dbm": DecibelMilliwatts}
+# Not every caller has these, so one that does lists them among its extra keys.
+_EXTRA_TYPES: dict[str, Any] = {"level_dbm": DecibelMilliwatts, "relay_snr_db": Decibels}
 _MAX_DECIBELS = 300
 _RANGE_KEYS = ("start", "stop", "step", "count")
 KEYS = (*_LINK_TYPES, *Waveform.model_fields)

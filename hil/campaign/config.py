@@ -18,6 +18,7 @@ from waveforms.units import Count
 
 DEFAULT_BENCH, DEFAULT_WAVEFORM = "sim", "long-cp"
 LEVEL_KEY = "level_dbm"
+RELAY_KEYS = {"protocol": "protocol", "relay_snr_db": "snr_db"}  # in the sweep, and in [relay]
 MAX_CAPTURES = 2_000_000
 MAX_FRAMES = 1_000_000
 
@@ -53,9 +54,12 @@ class Campaign(Settings):
         names = _as_names(values.get("user_keys", ()))
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise ValueError("user_keys: must be a list of names")
-        if taken := [name for name in names if name in (*KEYS, LEVEL_KEY)]:
+        if taken := [name for name in names if name in (*KEYS, LEVEL_KEY, *RELAY_KEYS)]:
             raise ValueError(f"user_keys: {taken[0]!r} is a built-in key: choose another name")
-        return {**values, "sweep": read_sweep(values["sweep"], (LEVEL_KEY, *names))}
+        axes = read_sweep(values["sweep"], (LEVEL_KEY, *RELAY_KEYS, *names))
+        if values.get("relay") is None and (idle := [key for key in axes if key in RELAY_KEYS]):
+            raise ValueError(f"sweep.{idle[0]}: needs a [relay] table")
+        return {**values, "sweep": axes}
 
     def as_data(self) -> dict[str, Any]:
         """Self-contained JSON or TOML values, which `parse` turns back into this campaign."""

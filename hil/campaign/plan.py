@@ -101,7 +101,7 @@ def _check(campaign: Campaign, rig: Rig, points: list[Point]) -> Cost:
     choose_receivers(campaign.receivers, waveform.layout)
     frame = build_frame(waveform)
     if campaign.relay:
-        check_relaying(campaign, waveform)
+        check_relaying(campaign, points)
     for point in points:
         try:
             check_rig(rig, frame, targets_of(point), campaign.frames)

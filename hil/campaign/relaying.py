@@ -13,7 +13,7 @@ from hil.analysis.decoder import Decoder
 from hil.bench.checks import check_setup
 from hil.bench.session import Bench
 from hil.bench.targets import Targets
-from hil.campaign.config import Campaign
+from hil.campaign.config import RELAY_KEYS, Campaign
 from hil.campaign.takers import as_capture, targets_of
 from hil.sweep import Point
 from waveforms import relay
@@ -26,9 +26,11 @@ from waveforms.wv import wv_counts
 _RECEIVER = "conventional"  # All that a lone transmitter needs.
 
 
-def check_relaying(campaign: Campaign, waveform: Waveform) -> None:
-    """Refuse what the first phase cannot do, touching no instrument."""
+def check_relaying(campaign: Campaign, points: list[Point]) -> None:
+    """Refuse what the first phase cannot do at points of one waveform, touching no instrument."""
     assert campaign.relay is not None
+    waveform = points[0].waveform
+    snrs_db = {_settings_at(point, campaign.relay).snr_db for point in points}
     source = build_frame(relay.source_waveform(waveform))
     if campaign.frames != 1:
         raise InputError(
@@ -38,7 +40,8 @@ def check_relaying(campaign: Campaign, waveform: Waveform) -> None:
     try:
         for index in range(min(waveform.transmitters, len(campaign.bench.outputs))):
             hop = campaign.bench.hop_to(index)
-            check_setup(hop, source, Targets(snr_db=campaign.relay.snr_db), frames=1)
+            for snr_db in (min(snrs_db), max(snrs_db)):
+                check_setup(hop, source, Targets(snr_db=snr_db), frames=1)
     except InputError as error:
         raise InputError(f"relay: from the source to the relays: {error}") from None
 
@@ -47,11 +50,12 @@ class RelayTaker:
     """`set_up` runs the first phase for all the captures to come, and `take` the second for one."""
 
     def __init__(self, bench: Bench, settings: relay.Relay) -> None:
-        self._bench, self._settings = bench, settings
+        self._bench, self._defaults = bench, settings
         self._heard: deque[tuple[Capture, ...]] = deque()
 
     def set_up(self, point: Point, seed: int, captures: int) -> None:
         self._frame = build_frame(point.waveform)
+        self._settings = _settings_at(point, self._defaults)
         source = build_frame(relay.source_waveform(point.waveform))
         by_relay = []
         for index in range(point.waveform.transmitters):
@@ -105,6 +109,11 @@ def forward(
     samples *= gains.any(axis=1, keepdims=True)
     # Amplified noise may peak past full scale, where a real relay clips too.
     return (samples / np.maximum(1, np.abs(samples) * (1 + 1e-6))).astype(np.complex64)
+
+
+def _settings_at(point: Point, defaults: relay.Relay) -> relay.Relay:
+    swept = {RELAY_KEYS[key]: value for key, value in point.values.items() if key in RELAY_KEYS}
+    return defaults.replace(**swept)
 
 
 def _as_counts(samples: ComplexArray, sample_rate_hz: float) -> Recording:

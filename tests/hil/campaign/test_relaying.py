@@ -49,11 +49,11 @@ def test_both_phases_are_stored_and_replay(tmp_path, protocol, relays):
 
 def test_amplifying_relays_pass_their_noise_on_and_decoding_relays_do_not(tmp_path):
     """Each relay's noise shares its signal's path: 15 dB, and 1.25 for filling 3/4 of the band."""
-    sweep = {"snr_db": [40]}
-    for protocol in ("af", "df"):
-        Runner(relay_plan(protocol, 15, AWGN, sweep=sweep), tmp_path / protocol).run()
-    assert row(tmp_path / "af")["evm_db"] == pytest.approx(-16.25, abs=0.6)
-    assert row(tmp_path / "df")["evm_db"] < -35
+    sweep = {"protocol": ["AF", "df"], "relay_snr_db": "15 dB", "snr_db": 40}
+    Runner(relay_plan("df", bench=AWGN, sweep=sweep), tmp_path).run()
+    amplified, decoded = replay(tmp_path).rows
+    assert amplified["evm_db"] == pytest.approx(-16.25, abs=0.6)
+    assert decoded["evm_db"] < -35
 
 
 def test_a_decoding_relays_own_errors_reach_the_destination(tmp_path):
@@ -95,6 +95,8 @@ def test_muting_the_bench_silences_the_source():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"sweep": {"protocol": "cf"}}, "protocol"),
+        ({"sweep": {"protocol": "af"}, "relay": None}, r"needs a \[relay\]"),
         ({"frames": 5}, "one frame in each capture"),
         ({"waveform": "long-cp"}, "sfbc-ofdm"),
         ({"bench": load_bench("pluto-2r2t")}, "source_attenuation_db"),
