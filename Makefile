@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint libiio
+.PHONY: setup demo test lint screenshot libiio
 
 setup: .venv/installed
 
@@ -21,6 +21,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+screenshot: setup
+	$(BIN)/python docs/images/screenshot.py
 
 # Only the Pluto driver needs libiio, so a failure here skips its tests and stops nothing.
 libiio:

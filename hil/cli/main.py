@@ -8,6 +8,7 @@ import sys
 import typer
 
 from hil.cli import commands
+from hil.cli.commands.tui import has_terminal
 from hil.cli.console import stderr
 
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
@@ -15,7 +16,6 @@ EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
 app = typer.Typer(
     help="A hardware-in-the-loop testbench for cooperative radio.",
     add_completion=False,
-    no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
 for _module in pkgutil.iter_modules(commands.__path__):
@@ -32,8 +32,9 @@ def main(arguments: list[str] | None = None) -> None:
     compilation = logging.getLogger("hil.jit")
     compilation.setLevel(logging.INFO)
     compilation.handlers = [_Notice()]
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments, prog_name="hil")
+        app(arguments or ["tui" if has_terminal() else "--help"], prog_name="hil")
     except Exception as error:
         from waveforms.errors import HilError, InputError
 

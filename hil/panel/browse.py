@@ -1,0 +1,157 @@
+"""Find runs, and reach any point or capture of one without holding them all in memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from captures.store.part import Part
+from captures.store.records import FINAL, Capture, RunHeader
+from captures.store.run import Run, open_run, part_paths
+from captures.store.seal import DamagedPartError
+from hil.analysis.results import Results
+from waveforms.errors import InputError
+from waveforms.frames import Frame, build_frame
+from waveforms.layout import Waveform
+
+if TYPE_CHECKING:
+    from hil.panel.picture import Picture
+
+_PICTURE_SAMPLES = 1 << 18
+
+
+class Entry(NamedTuple):
+    """Where a capture is. `number` is what `hil export --capture` calls it."""
+
+    part: Path
+    position: int
+    number: int
+    in_point: int
+    flags: tuple[str, ...]
+
+
+@dataclass
+class PointIndex:
+    values: dict[str, Any]
+    entries: list[Entry] = field(default_factory=list)
+
+
+class RunIndex:
+    """The captures of one phase, by point. `waveform` stands in for any that do not name one."""
+
+    def __init__(self, path: Path, phase: str = FINAL, waveform: Waveform | None = None) -> None:
+        self.path, self.phase = path, phase
+        self.header = RunHeader(software={}, started_utc="")
+        self.points: dict[int, PointIndex] = {}
+        self.phases: set[str] = set()
+        self.waveforms: set[Waveform] = set()
+        self.assumed: Waveform | None = None
+        self.damage: list[str] = []
+        self.captures = 0
+        self._fallback = waveform
+        self._seen: set[Path] = set()
+        self._latest: Part | None = None
+
+    def read(self, run: Run) -> None:
+        """Take in the parts that are new since the last call."""
+        fresh = Run(run.path, [path for path in run.part_paths if path not in self._seen])
+        self._seen.update(fresh.part_paths)
+        for part in fresh.parts():
+            self._latest = part
+            for position, capture in enumerate(part.captures):
+                self.phases.add(capture.phase)
+                if capture.phase == self.phase:
+                    self._add(part.path, position, capture)
+        if self._latest is not None:
+            self.header = self._latest.header
+        self.damage += map(str, fresh.damaged.values())
+
+    @property
+    def unfinished(self) -> bool:
+        return self.captures < (self.header.planned_captures or 0)
+
+    def capture(self, entry: Entry) -> Capture:
+        part = self._latest
+        if part is None or part.path != entry.part:
+            part = self._latest = Part(entry.part)
+        return part.captures[entry.position]
+
+    def replay(
+        self,
+        point: int,
+        receivers: Sequence[str],
+        on_progress: Callable[[int], None] | None = None,
+    ) -> Results:
+        """One point's rows, the same as `hil replay` gives."""
+        from hil.analysis.replay import replay_captures  # Slow to import, so only when needed.
+
+        damage: list[str] = []
+        captures = self._captures(
+            self.points[point].entries if point in self.points else [], damage
+        )
+        results = replay_captures(captures, receivers, self.assumed, on_progress=on_progress)
+        return Results(results.rows, damage + results.warnings)
+
+    def picture(self, entry: Entry, receivers: Sequence[str]) -> "Picture":
+        """A capture in detail; of a long one, the beginning."""
+        from captures.resample import resampled
+        from hil.analysis.decoder import Decoder
+        from hil.panel.picture import take_picture
+
+        capture = self.capture(entry)
+        frame = self._frame_of(capture)
+        recording = resampled(capture.samples, frame.waveform.sample_rate_hz)
+        length = max(_PICTURE_SAMPLES, 2 * frame.waveform.period_samples)
+        frames = capture.frames if len(recording) <= length else None
+        samples = recording.read(0, length)
+        return take_picture(Decoder(frame, receivers), samples, frames, recording.full_scale)
+
+    def fitting_receivers(self) -> list[str]:
+        """Those that fit every waveform in the run."""
+        from hil.receivers.catalogue import RECEIVERS, fitting_receivers
+
+        each = [fitting_receivers(waveform.layout) for waveform in self.waveforms]
+        return [name for name in RECEIVERS if all(name in names for names in each)]
+
+    def _add(self, part: Path, position: int, capture: Capture) -> None:
+        if capture.point not in self.points:
+            self.points[capture.point] = PointIndex(capture.values)
+            if capture.frame is None:
+                self.assumed = self._fallback
+            if waveform := capture.frame.waveform if capture.frame else self.assumed:
+                self.waveforms.add(waveform)
+        entry = Entry(part, position, self.captures, capture.index, capture.flags)
+        self.points[capture.point].entries.append(entry)
+        self.captures += 1
+
+    def _captures(self, entries: list[Entry], damage: list[str]) -> Iterator[Capture]:
+        for _, in_part in groupby(entries, lambda entry: entry.part):
+            try:
+                yield from map(self.capture, in_part)
+            except DamagedPartError as error:
+                damage.append(str(error))
+
+    def _frame_of(self, capture: Capture) -> Frame:
+        if capture.frame is not None:
+            return capture.frame
+        if self.assumed is None:
+            raise InputError(f"{capture.samples.name} does not say what was sent")
+        return build_frame(self.assumed)
+
+
+def index_run(path: Path, phase: str = FINAL, waveform: Waveform | None = None) -> RunIndex:
+    index = RunIndex(path, phase, waveform)
+    index.read(open_run(path))
+    return index
+
+
+def find_runs(folder: Path) -> list[Path]:
+    """The runs directly inside `folder`, newest first."""
+    found = []
+    for path in folder.iterdir() if folder.is_dir() else ():
+        with suppress(OSError):
+            if path.is_dir() and part_paths(path):
+                found.append((path.stat().st_mtime, path))
+    return [path for _, path in sorted(found, reverse=True)]

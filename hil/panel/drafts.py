@@ -1,0 +1,121 @@
+"""Benches, waveforms and campaigns while they are being typed, and their way to and from disk."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import tomli_w
+
+from captures.atomic import atomic_file
+from hil.bench.config import BenchConfig, load_bench
+from hil.files import load_waveform, read_toml
+from waveforms.errors import InputError
+from waveforms.frames import Frame, build_frame
+from waveforms.layout import Waveform
+
+if TYPE_CHECKING:
+    from hil.campaign.plan import Plan
+
+STARTER_PLAN = """\
+waveform = "long-cp"
+receivers = ["conventional",
+  "long-cp", "joint"]
+captures = 4  # a point
+frames = 10   # a capture
+
+[sweep]
+cfo_hz = [[0, 0], [0, 5000]]
+
+[sweep.snr_db]
+start = 0
+stop = 15
+step = 3
+"""
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def read_text(path: Path) -> str:
+    """A settings file to edit. One in an unusual encoding keeps its values, not its comments."""
+    values = read_toml(path)
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        if repr(parse_toml(text)) == repr(values):
+            return text
+    except (UnicodeDecodeError, InputError):
+        pass
+    return tomli_w.dumps(values)
+
+
+def write_text(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_file(path) as file:
+        file.write(text.encode())
+
+
+def draft_bench(text: str) -> BenchConfig:
+    """Refuses unknown drivers and unsafe power as well, and contacts nothing."""
+    from hil.bench.rig import Rig
+
+    config = BenchConfig.parse(parse_toml(text), "bench")
+    Rig(config).level_limits_dbm()
+    return config
+
+
+def draft_frame(fields: Mapping[str, str]) -> Frame:
+    """A field left blank takes its default."""
+    given = {key: text.strip() for key, text in fields.items() if text.strip()}
+    return build_frame(Waveform.parse(given, "waveform"))
+
+
+def waveform_toml(waveform: Waveform) -> str:
+    """Only the keys that were given, so that the defaults of the rest still follow them."""
+    return tomli_w.dumps(waveform.model_dump(mode="json", exclude_unset=True))
+
+
+def draft_plan(text: str, folder: Path, bench: BenchConfig) -> "Plan":
+    """A plan for `bench`, whichever the text names: opening a file never changes instruments."""
+    from hil.campaign.plan import load_plan
+
+    values = parse_toml(text)
+    if isinstance(values.get("waveform"), str):
+        values["waveform"] = load_waveform(values["waveform"], folder)
+    plan = load_plan(values, bench)
+    if plan.campaign.user_keys:
+        raise InputError("user_keys: only a before_point function can set them: run it from Python")
+    if "bench" in values and not _names(values["bench"], folder, bench):
+        warning = "this plan names another bench, and will run on the one chosen under Bench"
+        return replace(plan, warnings=(warning, *plan.warnings))
+    return plan
+
+
+def plan_toml(text: str, waveform: Waveform) -> str:
+    """The plan with `waveform` in place of its own."""
+    table = waveform.model_dump(mode="json", exclude_unset=True)
+    return tomli_w.dumps(parse_toml(text) | {"waveform": table})
+
+
+def recorded_plan_toml(folder: Path) -> str:
+    """The plan that a run was recorded with, less its bench."""
+    from captures.store.run import open_run
+    from hil.campaign.provenance import recorded_campaign
+
+    values = recorded_campaign(open_run(folder).header, str(folder)).as_data()
+    del values["bench"]
+    return tomli_w.dumps(values)
+
+
+def _names(named: Any, folder: Path, bench: BenchConfig) -> bool:
+    try:
+        if isinstance(named, str):
+            return load_bench(named, folder) == bench
+        return BenchConfig.parse(named, "bench") == bench
+    except InputError:
+        return False

@@ -1,0 +1,124 @@
+"""Transmit and capture without end, on targets that another thread keeps turning."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from captures.store.records import RunHeader
+from captures.store.writer import write_run
+from hil.analysis.decoder import Decoder
+from hil.bench.errors import LevelError, OverloadError
+from hil.bench.session import Bench
+from hil.bench.shot import Shot
+from hil.bench.targets import Targets
+from hil.campaign.takers import as_capture
+from hil.panel.picture import Picture, take_picture
+from instruments.errors import MutedError
+from waveforms.errors import HilError, InputError
+from waveforms.frames import Frame
+
+# Faster than this is no easier to read, and would take the CPU from streaming radios.
+UPDATE_INTERVAL_S = 0.1
+_CAPTURE_SAMPLES, _MAX_FRAMES = 12_000, 8
+
+
+@dataclass(frozen=True)
+class Setup:
+    frame: Frame
+    targets: Targets
+    receivers: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """The latest capture. `totals` and `flags` count all since the set-up last changed."""
+
+    setup: Setup
+    shot: Shot
+    picture: Picture
+    latest: dict[str, dict[str, Any]]  # by receiver, a row as `hil replay` gives it
+    totals: dict[str, dict[str, Any]]
+    flags: Counter[str]
+    header: RunHeader
+
+    def save(self, folder: Path) -> None:
+        """Store the capture as a run of its own, which replays like any other."""
+        values = {
+            key: value for key, value in asdict(self.shot.target).items() if value is not None
+        }
+        capture = as_capture(self.shot, frame=self.setup.frame, values=values)
+        metadata = capture.metadata | {"carrier_hz": self.header.bench["carrier_hz"]}
+        write_run(folder, self.header, [replace(capture, metadata=metadata)])
+
+
+class LiveLoop:
+    """Any thread may assign `setup`, and clear `watched` to transmit without capturing.
+
+    Targets that the bench cannot reach go to `on_refused`, and those before them stay.
+    """
+
+    def __init__(
+        self, setup: Setup, on_refused: Callable[[HilError, Setup], object] | None = None
+    ) -> None:
+        self.setup = setup
+        self.watched = threading.Event()
+        self.watched.set()
+        self._on_refused = on_refused
+
+    def updates(
+        self, bench: Bench, stop: threading.Event, interval_s: float = UPDATE_INTERVAL_S
+    ) -> Iterator[Update]:
+        """Updates, until `stop` is set or the bench is muted. The caller mutes afterwards."""
+        setup = None
+        try:
+            while not stop.is_set():
+                setup = self._apply(bench, setup)
+                yield from self._hold(bench, setup, stop, interval_s)
+        except MutedError:
+            return
+
+    def _apply(self, bench: Bench, before: Setup | None) -> Setup:
+        setup = self.setup
+        try:
+            bench.set_up(setup.frame, setup.targets)
+        except (InputError, LevelError, OverloadError) as error:
+            if before is None or before.frame is not setup.frame or not self._on_refused:
+                raise
+            self.setup = setup = replace(setup, targets=before.targets)
+            self._on_refused(error, setup)
+            bench.set_up(setup.frame, setup.targets)
+        return setup
+
+    def _hold(
+        self, bench: Bench, setup: Setup, stop: threading.Event, interval_s: float
+    ) -> Iterator[Update]:
+        decoder, header = Decoder(setup.frame, setup.receivers), _header(bench, setup)
+        total = decoder.finish()
+        frames = min(max(_CAPTURE_SAMPLES // setup.frame.waveform.period_samples, 1), _MAX_FRAMES)
+        while self.setup is setup and not stop.is_set():
+            due_s = time.monotonic() + interval_s
+            if self.watched.is_set():
+                shot = bench.capture(frames, strict=False)
+                picture = take_picture(decoder, shot.samples, frames, full_scale=1.0)
+                total.merge(picture.tally)
+                total.flags.update(shot.flags)
+                latest, totals = (_by_receiver(each.rows({})) for each in (picture.tally, total))
+                yield Update(setup, shot, picture, latest, totals, total.flags.copy(), header)
+            stop.wait(max(due_s - time.monotonic(), 0))
+
+
+def _header(bench: Bench, setup: Setup) -> RunHeader:
+    return RunHeader(
+        planned_captures=1,
+        campaign={"receivers": list(dict.fromkeys(setup.receivers))},
+        bench=bench.config.model_dump(mode="json", exclude_none=True),
+        instruments={name: asdict(identity) for name, identity in bench.identities.items()},
+    )
+
+
+def _by_receiver(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {row["receiver"]: row for row in rows}

@@ -1,0 +1,186 @@
+"""A bench that stays open between activities, behind a mute that no activity can undo."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from hil.bench.config import BenchConfig
+from instruments.errors import AddressError, InstrumentError
+from waveforms.errors import HilError
+from waveforms.frames import Frame
+
+if TYPE_CHECKING:
+    from hil.bench.session import Bench
+
+# "unknown": not connected, so anything may be playing. "unmuted": a mute did not arrive.
+Rf = Literal["on", "off", "unknown", "unmuted"]
+
+
+class _Interlock(threading.Event):
+    """A bench's mute flag that `Bench.set_up` cannot clear while it is held."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._guard = threading.Lock()
+        self._held = False
+        self.hold()
+
+    def hold(self) -> None:
+        with self._guard:
+            self._held = True
+            self.set()
+
+    def release(self) -> None:
+        with self._guard:
+            self._held = False
+
+    def clear(self) -> None:
+        with self._guard:
+            if not self._held:
+                super().clear()
+
+
+@dataclass
+class Turn:
+    """One activity's claim on the bench. `over` asks it to end."""
+
+    over: threading.Event = field(default_factory=threading.Event)
+    on_note: Callable[[str], object] = lambda note: None
+
+
+class Station:
+    """Creating one contacts nothing. Only `claim`, `permit` and `forbid` never block."""
+
+    def __init__(self, config: BenchConfig, name: str) -> None:
+        self.config, self.name = config, name
+        self.bench: Bench | None = None
+        self.note = ""  # the bench's latest word on what it is doing
+        self.health: dict[str, str] = {}
+        self.faults: dict[str, InstrumentError] = {}
+        self.survey: dict[str, Any] | None = None
+        self.unmuted: InstrumentError | None = None
+        self._settings: dict[str, dict[str, Any]] = {}
+        self._interlock = _Interlock()
+        self._turn = Turn()
+        self._in_use = threading.Lock()
+        self._open = ExitStack()
+        self._closed = False
+
+    @property
+    def rf(self) -> Rf:
+        bench = self.bench
+        if self.unmuted:
+            return "unmuted"
+        if bench is None:
+            return "off" if self.config.in_process else "unknown"
+        return "on" if bench.transmitting else "off"
+
+    def claim(self) -> Turn:
+        """End the turn before, and give the next. It may transmit only after `permit`."""
+        self._turn.over.set()
+        self._turn = Turn()
+        return self._turn
+
+    def permit(self) -> None:
+        if not self._closed:
+            self._interlock.release()
+
+    def forbid(self) -> None:
+        """End the turn, and let nothing start transmitting until `permit`."""
+        self._turn.over.set()
+        self._interlock.hold()
+
+    @contextmanager
+    def using(self, turn: Turn) -> Iterator["Bench"]:
+        """Wait for the bench, connect if need be, and mute it afterwards."""
+        with self._in_use:
+            self.faults.clear()
+            try:
+                yield self.bench or self._connect()
+            except InstrumentError as error:
+                if error.instrument in self.config.instruments:
+                    self.faults[error.instrument] = error
+                raise
+            finally:
+                turn.over.set()
+                self.note = ""
+                if self.bench is not None:
+                    with suppress(InstrumentError):  # `unmuted` has it
+                        self.silence()
+
+    def silence(self) -> None:
+        """Mute the instruments, connected or not. Raises if one may still be transmitting."""
+        bench = self.bench
+        try:
+            if bench is not None:
+                bench.mute()
+            elif not self.config.in_process:
+                self._silence_unopened()
+        except InstrumentError as error:
+            self.unmuted = error
+            raise
+        self.unmuted = None
+
+    def check(self, turn: Turn) -> None:
+        """Connect afresh, and time a round trip to each instrument."""
+        self.disconnect()
+        with self.using(turn) as bench:
+            for name, instrument in bench.instruments.items():
+                began_s = time.perf_counter()
+                instrument.ping()
+                self.health[name] = f"answers in {1e3 * (time.perf_counter() - began_s):.1f} ms"
+
+    def calibrate(self, turn: Turn, frame: Frame) -> None:
+        """Measure the oscillators and paths anew, and keep the findings in `survey`."""
+        from hil.bench.survey import survey_bench
+
+        with self.using(turn) as bench:
+            if not turn.over.is_set():
+                bench.forget_calibration()
+                self.survey = survey_bench(bench, frame)
+
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """What each instrument last read back, without asking it."""
+        bench = self.bench
+        with suppress(RuntimeError, KeyError):  # Another thread is configuring them just now.
+            self._settings = bench.rig.settings() if bench else {}
+        return self._settings
+
+    def disconnect(self) -> None:
+        with self._in_use:
+            self._open.close()
+            self.bench = None
+            self.health.clear()
+
+    def close(self) -> None:
+        """Mute at once, then wait for the activity to end and let go of the instruments."""
+        self._closed = True
+        self.forbid()
+        if self.bench is not None:
+            with suppress(InstrumentError):
+                self.silence()
+        self.disconnect()
+
+    def _connect(self) -> "Bench":
+        from hil.bench.session import open_bench  # Slow to import, so only when needed.
+
+        if self._closed:
+            raise HilError(f"{self.name} has been closed")
+        bench = self._open.enter_context(open_bench(self.config, self._take_note))
+        bench.rig.muted = self._interlock
+        self.bench, self.unmuted = bench, None
+        return bench
+
+    def _take_note(self, note: str) -> None:
+        self.note = note
+        self._turn.on_note(note)
+
+    def _silence_unopened(self) -> None:
+        from hil.bench.session import mute_bench
+
+        for error in mute_bench(self.config).values():
+            if error and not isinstance(error, AddressError):
+                raise error

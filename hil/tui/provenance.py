@@ -1,0 +1,77 @@
+"""What the Replay screen says of a run, a point and a capture."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from textual.content import Content
+
+from captures.store.records import FINAL, Capture
+from hil.analysis.results import Results, describe_point
+from hil.panel.browse import RunIndex
+from hil.tui.text import MUTED, WARN, facts, lines, number, plain, scores, table
+
+_MEASURES = {"cfo_hz": "z.0f", "gain_db": "z.1f", "delay_samples": "z.2f", "snr_db": "z.1f"}
+
+
+def of_run(index: RunIndex, warnings: list[str]) -> Content:
+    header, bench = index.header, index.header.bench
+    count = f"{index.captures:,} in {len(index.points):,} points"
+    if index.unfinished:
+        count += f", of {header.planned_captures:,} planned"
+    if index.assumed:
+        warnings = ["It does not say what was sent: the Waveform screen's is assumed.", *warnings]
+    kinds = {f"{w.scheme}, {w.modulation}, {w.transmitters} tx" for w in index.waveforms}
+    summary = {
+        "captures": count,
+        "phase": f"{index.phase} (p shows the next)" if index.phases - {FINAL} else None,
+        "bench": _kind(bench) if bench else None,
+        "waveform": "; ".join(sorted(kinds)),
+        "started": _time(header.started_utc),
+    }
+    shorter = (warning.replace(f"{index.path}/", "") for warning in warnings)
+    return lines([*(plain(warning, WARN) for warning in shorter), facts(summary)])
+
+
+def of_point(values: dict[str, Any], results: Results | None, width: int) -> Content:
+    parts = [plain(describe_point(values), "bold")] if values else []
+    if results is None:
+        return lines([*parts, plain("Not replayed yet.", MUTED)])
+    parts += (plain(warning, WARN) for warning in results.warnings)
+    if results.rows:
+        parts += [scores(results.rows, width), *_remarks(results.rows)]
+        parts.append(facts({f"measured {k}": _measure(results.rows[0], k) for k in _MEASURES}))
+    return lines(parts)
+
+
+def of_capture(capture: Capture, rows: list[dict[str, Any]], width: int) -> Content:
+    parts = [plain(f"flagged {', '.join(capture.flags)}", WARN)] if capture.flags else []
+    parts += [scores(rows, width), *_remarks(rows)]
+    sides = {side: capture.metadata.get(side) for side in ("target", "measured")}
+    if all(isinstance(values, dict) for values in sides.values()):
+        cells = ([k, *(_measure(values, k) or "-" for values in sides.values())] for k in _MEASURES)
+        parts.append(table(["", *sides], cells))
+    parts.append(plain(f"{len(capture.samples):,} samples, {_time(capture.utc)}", MUTED))
+    return lines(parts)
+
+
+def _remarks(rows: list[dict[str, Any]]) -> Iterator[Content]:
+    flagged = [f"{count} flagged {flag}" for flag, count in rows[0]["flags"].items()]
+    for note in dict.fromkeys([*flagged, *(note for row in rows for note in row["notes"])]):
+        yield plain(note, WARN)
+
+
+def _measure(values: Any, key: str) -> str | None:
+    if (value := values.get(key)) is None:
+        return None
+    return ", ".join(number(v, _MEASURES[key]) for v in (value if type(value) is list else [value]))
+
+
+def _kind(bench: dict[str, Any]) -> str:
+    drivers = {each.get("driver") for each in bench.get("instruments", {}).values()}
+    simulated = bench.get("simulated") or drivers == {"sim"}
+    kind = "simulated" if simulated else "emulated" if bench.get("emulated") else "hardware"
+    return f"{kind}, {bench.get('sync')} sync"
+
+
+def _time(utc: str) -> str:
+    return f"{utc[:19].replace('T', ' ')} UTC" if utc else ""

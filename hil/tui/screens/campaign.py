@@ -1,0 +1,295 @@
+"""Campaign: write or open a plan, see its cost, and record it while the curves grow."""
+
+import time
+from functools import partial
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical, VerticalScroll
+from textual.content import Content
+from textual.widgets import ProgressBar, Static
+
+from captures.store.run import is_run
+from hil.analysis.results import Results, describe_point
+from hil.campaign import events
+from hil.campaign.cost import format_bytes, format_duration
+from hil.campaign.plan import Plan
+from hil.campaign.runner import new_run_folder
+from hil.panel import drafts
+from hil.panel.control import CampaignControl, LocalCampaign
+from hil.tui.dialogs import Ask, Confirm, as_path
+from hil.tui.screens.base import PanelScreen
+from hil.tui.text import BAD, GOOD, MUTED, WARN, lines, plain
+from hil.tui.widgets.curves import CURVE_BINDINGS, CurvesPlot
+from hil.tui.widgets.editor import TomlEditor
+from hil.tui.widgets.journal import Journal
+from waveforms.errors import HilError
+
+_TYPING_PAUSE_S = 0.2
+
+
+class CampaignScreen(PanelScreen):
+    GUIDE = """The plan is a campaign file, checked as you type. It runs on the bench chosen under
+    Bench. Pausing and muting are the same: the transmitters go silent until you resume. A run
+    that was stopped, or that failed, resumes with r; to resume one from another day, open its
+    folder. On the curves, ↓ is a 95 % bound at a point with no errors."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("t", "start", "Start", tooltip="Transmit, and record the plan into a new run"),
+        Binding("p", "command('pause')", "Pause", tooltip="Mute, and wait"),
+        Binding("r", "resume", "Resume", tooltip="Go on with a paused, stopped or failed run"),
+        Binding("k", "command('stop')", "Stop", tooltip="Mute, and end with a run that can resume"),
+        Binding("e", "edit", "Edit", tooltip="Edit the plan; escape leaves it"),
+        Binding("o", "open", "Open", tooltip="Open a campaign file, or a run to resume"),
+        Binding("s,ctrl+s", "save", "Save", tooltip="Save the plan as a campaign file"),
+        Binding("w", "waveform", "Use waveform", show=False, tooltip="Use the edited waveform"),
+        Binding("v", "view", "View run", show=False, tooltip="Open this run in Replay"),
+        *CURVE_BINDINGS,
+    ]
+
+    def body(self) -> ComposeResult:
+        self.state = "idle"  # or "running", "paused", or how the run ended
+        self.folder: Path | None = None
+        self._path: Path | None = None
+        self._recorded = ""  # the plan's text when `folder` was started
+        self._point = ""
+        self.editor = TomlEditor(drafts.STARTER_PLAN, id="plan")
+        self.editor.add_class("panel")
+        self.editor.border_title = "Plan"
+        self.cost, self.curves, self.journal = Static(), CurvesPlot(), Journal()
+        self._bar = ProgressBar(total=1, show_eta=False, show_percentage=False)
+        self.progress = Static(id="progress")
+        with Horizontal():
+            with Vertical(id="planning"):
+                yield self.editor
+                with VerticalScroll(id="cost", classes="panel", can_focus=False) as box:
+                    box.border_title = "Cost"
+                    yield self.cost
+            with Vertical():
+                yield self.curves
+                yield Horizontal(self._bar, self.progress, id="meter")
+                yield self.journal
+
+    def on_mount(self) -> None:
+        self.curves.start([], "Press t to start. The curves grow here as points finish.")
+        self._typing = self.set_interval(_TYPING_PAUSE_S, self._check, pause=True)
+
+    def on_screen_resume(self) -> None:
+        self._check()  # The bench may have changed.
+
+    def on_text_area_changed(self) -> None:
+        self._typing.reset()
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        active = self.app.campaign is not None
+        if action == "command":
+            return active and (parameters != ("pause",) or self.state == "running")
+        if action == "resume":
+            return self.state in ("paused", "stopped", "interrupted", "failed")
+        if action == "view":
+            return self.folder is not None
+        return not active or action not in ("start", "edit", "open", "save", "waveform")
+
+    def action_edit(self) -> None:
+        self.remove_class("-recording")
+        self.editor.focus()
+
+    def action_open(self) -> None:
+        def load(path: Path) -> tuple[Path, str]:
+            recorded = path.is_dir() and is_run(path)
+            return path, drafts.recorded_plan_toml(path) if recorded else drafts.read_text(path)
+
+        def start(path: Path) -> None:
+            failed = self.app.alert("Cannot open this plan", "Correct it, and open it again.")
+            self.app.jobs.start(partial(load, path), self._opened, failed=failed)
+
+        prompt = "A campaign file, or the folder of a run to resume"
+        self.ask(Ask("Open a plan", prompt, read=as_path, paths=True), start)
+
+    def action_save(self) -> None:
+        write = partial(drafts.write_text, text=self.editor.text)
+        self.save_as("Save the plan", self._path or "campaign.toml", write, self._name_plan)
+
+    def action_waveform(self) -> None:
+        self.app.jobs.start(
+            partial(drafts.plan_toml, self.editor.text, self.app.frame.waveform),
+            self._replace_text,
+            failed=self.app.alert("Cannot change the plan", "Correct the plan first."),
+        )
+
+    def action_view(self) -> None:
+        if self.folder:
+            self.app.open_run(self.folder)
+
+    def action_start(self) -> None:
+        self._prepare(self.editor.text, None)
+
+    def action_resume(self) -> None:
+        if self.app.campaign:
+            self.action_command("resume")
+        else:
+            self._prepare(self._recorded, self.folder)
+
+    def action_command(self, name: str) -> None:
+        if self.app.campaign:
+            failed = self.app.alert(f"Cannot {name} the campaign")
+            self.app.jobs.start(getattr(self.app.campaign, name), failed=failed, lane="commands")
+
+    def follow(self, campaign: CampaignControl) -> None:
+        """Show a campaign until it ends."""
+        self.curves.start([p.values for p in campaign.plan.points], "Waiting for the first point…")
+        self.action_leave_field()
+        self.add_class("-recording")
+        self._enter("running", plain("starting"))
+        jobs, finished = self.app.jobs, SimpleQueue[int | None]()
+
+        def listen(event: events.Event) -> None:
+            if isinstance(event, events.PointFinished):
+                finished.put(event.point)
+            elif not isinstance(event, events.Saved):
+                jobs.post(self._take, campaign, event)
+
+        def work() -> None:
+            try:
+                campaign.follow(listen)
+            finally:
+                finished.put(None)
+
+        jobs.start(work, lambda _: self._ended(None), failed=self._ended, lane="bench")
+        replay, failed = partial(self._replay, campaign, finished), self.app.alert("No curves")
+        jobs.start(replay, failed=failed, lane="curves", replace=True)
+
+    def _draft(self, text: str) -> "partial[Plan]":
+        folder = self._path.parent if self._path else Path()
+        return partial(drafts.draft_plan, text, folder, self.app.station.config)
+
+    def _check(self) -> None:
+        self._typing.pause()
+        self.app.jobs.start(
+            self._draft(self.editor.text),
+            lambda plan: self.cost.update(_cost(plan)),
+            failed=lambda error: self.cost.update(
+                plain(str(error).removeprefix("campaign: "), BAD)
+            ),
+            lane="plan",
+            replace=True,
+        )
+
+    def _opened(self, loaded: tuple[Path, str]) -> None:
+        path, text = loaded
+        self._replace_text(text)
+        self._name_plan(None if path.is_dir() else path)
+        if path.is_dir():
+            self.folder, self._recorded = path, text
+            self._enter("stopped", plain(f"r resumes {path.name}"))
+
+    def _replace_text(self, text: str) -> None:
+        """As an edit, so that ctrl+z brings back what was there."""
+        self.remove_class("-recording")
+        self.editor.replace(text, (0, 0), self.editor.document.end)
+        self.editor.move_cursor((0, 0))
+
+    def _name_plan(self, path: Path | None) -> None:
+        self._path = path
+        self.editor.border_title = plain(path.name if path else "Plan")
+
+    def _prepare(self, text: str, folder: Path | None) -> None:
+        """Check the plan once more, and on instruments that radiate, ask."""
+        station, mutes = self.app.station, self.app.mutes
+
+        def begin(plan: Plan) -> None:
+            if station is self.app.station and mutes == self.app.mutes and self.app.bench_is_free():
+                name = self._path.stem if self._path else "campaign"
+                self.folder = folder or new_run_folder(name, self.app.runs_folder)
+                self._recorded = text
+                self.app.campaign = LocalCampaign(station, plan, self.folder, resume=bool(folder))
+                self.follow(self.app.campaign)
+
+        def ready(plan: Plan) -> None:
+            if station.config.in_process:
+                begin(plan)
+                return
+            question = (
+                f"{station.name} will transmit for about {format_duration(plan.cost.seconds)}."
+            )
+            self.ask(Confirm("Switch RF on?", question, "Transmit"), lambda _: begin(plan))
+
+        failed = self.app.alert("This plan cannot run", "Press e, and correct it.")
+        self.app.jobs.start(self._draft(text), ready, failed=failed, lane="start", replace=True)
+
+    def _take(self, campaign: CampaignControl, event: events.Event) -> None:
+        match event:
+            case events.Started():
+                self.folder = Path(event.folder)
+                self._log(f"{'resuming' if event.saved else 'recording'} {event.folder}")
+            case events.Note():
+                self._log(event.message, WARN if event.warning else "")
+            case events.PointStarted():
+                self._point = f"point {event.point + 1}/{len(campaign.plan.points)}"
+                self._log(f"{self._point}: {describe_point(event.values)}", MUTED)
+            case events.Progress():
+                self._bar.update(total=event.captures, progress=event.taken)
+                count = f"{event.taken:,}/{event.captures:,} captures"
+                if self.state == "running":
+                    self.progress.update(plain(f"{count} · ETA {format_duration(event.eta_s)}"))
+            case events.Paused():
+                self._log("paused and muted", WARN)
+                self._enter("paused", plain("paused: r resumes", WARN))
+            case events.Resumed():
+                self._log("resumed")
+                self._enter("running", plain("resuming"))
+            case events.Stopped():
+                style = {"complete": GOOD, "failed": BAD}.get(event.status, WARN)
+                summary = f"{event.status}: {event.saved:,}/{event.captures:,} saved"
+                self._log(f"{summary}. {event.error}".strip(), style)
+                self._bar.update(total=event.captures, progress=event.saved)
+                then = "v views" if event.status == "complete" else "r resumes"
+                self._enter(event.status, plain(f"{summary} · {then}", style))
+
+    def _replay(self, campaign: CampaignControl, finished: SimpleQueue[int | None]) -> None:
+        """In a worker, since replaying a point may take longer than recording the next."""
+        jobs = self.app.jobs
+        while (point := finished.get()) is not None:
+            jobs.check()
+            try:
+                jobs.post(self._plot, campaign.results(point))
+            except (HilError, OSError) as error:
+                jobs.post(self._log, f"no curve at point {point + 1}: {error}", BAD)
+
+    def _plot(self, results: Results) -> None:
+        self.curves.add(results.rows, follow=True)
+        for warning in results.warnings:
+            self._log(warning, WARN)
+
+    def _ended(self, error: Exception | None) -> None:
+        self.app.campaign = None
+        if self.state in ("running", "paused"):  # It never came to its last event.
+            self._enter("failed", plain("failed · r tries again", BAD))
+        self.refresh_bindings()
+        if error:
+            advice = "What was saved is intact. When the cause is cured, press r to resume."
+            self.app.alert("The campaign has stopped", advice)(error)
+
+    def _enter(self, state: str, text: Content) -> None:
+        self.state = state
+        self.progress.update(text)
+        self.refresh_bindings()
+
+    def _log(self, message: str, style: str = "") -> None:
+        self.journal.add(plain(time.strftime("%H:%M:%S "), MUTED) + plain(message, style))
+
+
+def _cost(plan: Plan) -> Content:
+    summary: dict[str, Any] = plan.summary()
+    return lines(
+        [
+            plain(f"{summary['points']:,} points, {plan.captures:,} captures", GOOD),
+            plain(f"{summary['frames']:,} frames, {summary['bits']:,} bits"),
+            plain(
+                f"about {format_duration(plan.cost.seconds)}, {format_bytes(plan.cost.disk_bytes)}"
+            ),
+            *(plain(warning, WARN) for warning in plan.warnings),
+        ]
+    )

@@ -1,0 +1,203 @@
+"""Waveform: edit its keys, and see the frame that they make."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, ClassVar, get_args
+
+import numpy as np
+from textual import on
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical, VerticalScroll
+from textual.widgets import Input, Label, Select, Static
+
+from hil.analysis.results import describe_value
+from hil.files import load_waveform, presets
+from hil.panel.drafts import draft_frame, waveform_toml, write_text
+from hil.tui.dialogs import Ask
+from hil.tui.screens.base import PanelScreen
+from hil.tui.text import BAD, GOOD, facts, plain
+from hil.tui.widgets.plot import Plot
+from hil.tui.widgets.raster import Axis, Figure, Series
+from hil.tui.widgets.scopes import SpectrumPlot
+from waveforms.arrays import FloatArray
+from waveforms.frames import Frame
+from waveforms.layout import Modulation, Scheme, Waveform
+from waveforms.metrics import measure_frame, spectrum_db
+
+_CHOICES = {"scheme": get_args(Scheme), "modulation": get_args(Modulation)}
+_OFDM_KEYS = ("fft_size", "active_subcarriers", "cp")
+_SINGLE_CARRIER_KEYS = ("samples_per_symbol", "rolloff")
+_FLOOR_DB = -30
+_ENVELOPE_POINTS = 160
+
+
+@dataclass(frozen=True, eq=False)
+class _Preview:
+    frame: Frame
+    metrics: dict[str, str]
+    spectrum: tuple[FloatArray, FloatArray]
+    layout: Figure
+
+
+class WaveformScreen(PanelScreen):
+    GUIDE = """A blank field takes its default, which is shown dimmed and follows the other keys.
+    Quantities may carry units, as in 2 MS/s. The latest valid waveform is the one that Live
+    sends and that calibration uses; on the Campaign screen, w puts it into the plan."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("e", "move(1)", "Edit", tooltip="Go to the fields; escape leaves them"),
+        Binding("down", "move(1)", show=False),
+        Binding("up", "move(-1)", show=False),
+        Binding("o", "open", "Open", tooltip="Open a preset or a waveform file"),
+        Binding("s,ctrl+s", "save", "Save", tooltip="Save the waveform as TOML"),
+    ]
+
+    def body(self) -> ComposeResult:
+        self.fields: dict[str, Input | Select[str]] = {}
+        self.problem = ""
+        self._figures: dict[str, str] = {}
+        self._loaded: dict[str, str] = {}
+        self._loaded_name = self.app.waveform_name
+        self._verdict = Static(id="verdict")
+        self._layout_plot, self._spectrum = Plot(id="layout"), SpectrumPlot()
+        self._metrics = Static(id="metrics", classes="panel")
+        self._metrics.border_title = "Frame"
+        with Horizontal():
+            with VerticalScroll(id="form", classes="panel", can_focus=False) as form:
+                form.border_title = "Waveform"
+                for key in Waveform.model_fields:
+                    self.fields[key] = _field(key, getattr(self.app.frame.waveform, key))
+                    yield Horizontal(Label(key), self.fields[key], id=f"row-{key}", classes="field")
+                yield self._verdict
+            yield Vertical(self._layout_plot, self._spectrum, self._metrics)
+
+    def on_mount(self) -> None:
+        self._fill(self.app.waveform_name, self.app.frame.waveform)
+
+    def action_move(self, step: int) -> None:
+        self.focus_next() if step > 0 else self.focus_previous()
+
+    def action_open(self) -> None:
+        def load(name: str) -> None:
+            failed = self.app.alert("Cannot open this waveform", "Correct it, and open it again.")
+            self.app.jobs.start(
+                partial(load_waveform, name), partial(self._fill, name), failed=failed
+            )
+
+        prompt, choices = "A waveform file, or a preset below", list(presets("waveform"))
+        self.ask(Ask("Open a waveform", prompt, choices=choices, paths=True), load)
+
+    def action_save(self) -> None:
+        if self.problem:
+            self.notify(self.problem, title="Not saved", severity="error")
+            return
+        waveform, name = self.app.frame.waveform, self._loaded_name
+
+        def saved(path: Path) -> None:
+            self._fill(str(path), waveform)
+
+        suggestion = "waveform.toml" if name in presets("waveform") else name
+        write = partial(write_text, text=waveform_toml(waveform))
+        self.save_as("Save the waveform", suggestion, write, saved)
+
+    @on(Input.Changed)
+    @on(Select.Changed)
+    def _validate(self) -> None:
+        texts = self._texts()
+        self.app.jobs.start(
+            partial(_preview, texts),
+            partial(self._accept, texts),
+            failed=self._refuse,
+            lane="waveform",
+            replace=True,
+        )
+
+    def _texts(self) -> dict[str, str]:
+        """The fields that apply to the chosen scheme. The others are hidden."""
+        single = self.fields["scheme"].value == "stbc-single-carrier"
+        hidden = _OFDM_KEYS if single else _SINGLE_CARRIER_KEYS
+        for key in self.fields:
+            self.query_one(f"#row-{key}").display = key not in hidden
+        return {key: str(field.value) for key, field in self.fields.items() if key not in hidden}
+
+    def _fill(self, name: str, waveform: Waveform) -> None:
+        for key, field in self.fields.items():
+            given = key in waveform.model_fields_set or key in _CHOICES
+            field.value = describe_value(getattr(waveform, key)) if given else ""
+        self._loaded, self._loaded_name = self._texts(), name
+        self._validate()
+
+    def _accept(self, texts: dict[str, str], preview: _Preview) -> None:
+        waveform = preview.frame.waveform
+        if waveform_toml(waveform) != waveform_toml(self.app.frame.waveform):
+            self.app.frame = preview.frame
+        self.app.waveform_name = self._loaded_name + ("" if texts == self._loaded else " (edited)")
+        self._judge("")
+        for key, field in self.fields.items():
+            if isinstance(field, Input):
+                field.placeholder = describe_value(getattr(waveform, key))
+        self._layout_plot.label("One period, peak dBFS", "samples")
+        self._layout_plot.show(preview.layout)
+        self._spectrum.show_spectrum(*preview.spectrum)
+        self._figures = {key.removeprefix("occupied "): v for key, v in preview.metrics.items()}
+        self._show_figures()
+
+    def on_resize(self) -> None:
+        self.call_after_refresh(self._show_figures)
+
+    def _show_figures(self) -> None:
+        self._metrics.update(facts(self._figures, self._metrics.size.width))
+
+    def _refuse(self, error: Exception) -> None:
+        self._judge(str(error).removeprefix("waveform: "))
+
+    def _judge(self, problem: str) -> None:
+        self.problem = problem
+        self.set_class(bool(problem), "-held")
+        self._verdict.update(plain(problem, BAD) if problem else plain("Valid", GOOD))
+        for key in self.fields:
+            blamed = key in problem.partition(":")[0].split(", ")
+            self.query_one(f"#row-{key}").set_class(blamed, "-blamed")
+
+
+class _Choice(Select[str]):
+    """The arrows move between fields, and enter or space opens the list."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("down", "screen.move(1)", show=False),
+        Binding("up", "screen.move(-1)", show=False),
+    ]
+
+
+def _field(key: str, value: Any) -> Input | Select[str]:
+    if key not in _CHOICES:
+        return Input(compact=True, id=key, max_length=40)
+    options = [(name, name) for name in _CHOICES[key]]
+    return _Choice(options, allow_blank=False, value=value, compact=True, id=key)
+
+
+def _preview(texts: dict[str, str]) -> _Preview:
+    frame = draft_frame(texts)
+    waveform = frame.waveform
+    sent = frame.samples[0, waveform.training_start :]
+    spectrum = spectrum_db(sent, waveform.sample_rate_hz, 128)
+    return _Preview(frame, measure_frame(frame).describe(), spectrum, _layout(frame))
+
+
+def _layout(frame: Frame) -> Figure:
+    """The envelope of the transmitters' peaks, in a colour for each part of the period."""
+    waveform = frame.waveform
+    period, start = waveform.period_samples, waveform.training_start
+    peak_db = 20 * np.log10(np.abs(frame.samples).max(axis=0).clip(10 ** (_FLOOR_DB / 20)))
+    parts = pairwise((0, start, start + waveform.training_samples, period))
+    series, legend = [], []
+    for name, ink, (first, end) in zip(
+        ("silence", "training", "data"), (4, 0, 1), parts, strict=True
+    ):
+        legend.append((f"{name} {end - first}", ink))
+        if end > first:
+            places = np.arange(first, end, max(period // _ENVELOPE_POINTS, 1))
+            series.append(Series(places, np.maximum.reduceat(peak_db[:end], places), ink))
+    return Figure(Axis(0, period), Axis(_FLOOR_DB, 0), series, legend)

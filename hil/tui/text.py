@@ -1,0 +1,92 @@
+"""Text for the screen. It is built as `Content`, never as markup, so brackets stay brackets."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from textual.content import Content
+
+from hil.analysis.results import describe_value
+
+GOOD, WARN, BAD, MUTED = "$text-success", "$text-warning", "$text-error", "$foreground 65%"
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def printable(text: object) -> str:
+    """A name or an instrument's reply must not steer the terminal."""
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", str(text))
+
+
+def plain(text: object, style: str = "") -> Content:
+    return Content.styled(printable(text), style) if style else Content(printable(text))
+
+
+def lines(parts: Iterable[Content]) -> Content:
+    return Content("\n").join(parts)
+
+
+def number(value: float | None, form: str) -> str:
+    return "-" if value is None or value != value else format(value, form)
+
+
+def rate(row: Mapping[str, Any]) -> Content:
+    """A row's bit error rate. With no errors it is a bound."""
+    if row["ber"] is None:
+        return plain("-")
+    style = GOOD if row["ber"] < 1e-3 else WARN if row["ber"] < 2e-2 else BAD
+    return plain(f"{row['ber']:.1e}" if row["bit_errors"] else f"<{row['ber_ci95'][1]:.1e}", style)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Content | str]]) -> Content:
+    """Text in the first column and numbers in the rest."""
+    cells = [[plain(heading, MUTED) for heading in headings]]
+    cells += [[plain(cell) if isinstance(cell, str) else cell for cell in row] for row in rows]
+    widths = [max(cell.cell_length for cell in column) for column in zip(*cells, strict=True)]
+
+    def padded(cell: Content, column: int) -> Content:
+        spare = widths[column] - cell.cell_length
+        return cell.pad_left(spare + 2) if column else cell.pad_right(spare)
+
+    return lines(Content("").join(map(padded, row, range(len(row)))) for row in cells)
+
+
+def scores(rows: Iterable[Mapping[str, Any]], width: int) -> Content:
+    """Receivers' rows, with as many columns as fit."""
+    headings = ("receiver", "BER", "errors", "bits", "EVM dB", "missed", "95 % interval")
+    cells: list[list[Content | str]] = [
+        [
+            row["receiver"],
+            rate(row),
+            f"{row['bit_errors']:,}",
+            f"{row['bits']:,}",
+            number(row["evm_db"], ".1f"),
+            plain(row["frames_missed"], BAD if row["frames_missed"] else ""),
+            "{:.1e} to {:.1e}".format(*row["ber_ci95"]),
+        ]
+        for row in rows
+    ]
+    for count in range(len(headings), 2, -1):
+        shown = table(headings[:count], (row[:count] for row in cells))
+        if shown.split()[0].cell_length <= width:
+            break
+    return shown
+
+
+def facts(values: Mapping[str, Any], width: int = 0) -> Content:
+    """Nested values as an outline. With a `width`, long ones wrap within their column."""
+    return lines(_outline(values, "", width))
+
+
+def _outline(values: Mapping[str, Any], indent: str, room: int) -> Iterator[Content]:
+    given = {key: value for key, value in values.items() if value not in (None, "", {}, [], ())}
+    width = max((len(key) for key, v in given.items() if not isinstance(v, Mapping)), default=0)
+    for key, value in given.items():
+        if isinstance(value, Mapping):
+            yield plain(indent + key, "bold")
+            yield from _outline(value, indent + "  ", room)
+        else:
+            label, text = f"{indent}{key:{width}}  ", describe_value(value)
+            pieces = textwrap.wrap(text, room - len(label)) if room > len(label) + 8 else [text]
+            yield plain(label, MUTED) + plain(f"\n{' ' * len(label)}".join(pieces))
