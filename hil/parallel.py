@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from waveforms.errors import HilError, InputError
@@ -42,10 +43,13 @@ class Pool:
             # Unlike multiprocessing, loky does not run the user's script again in each worker.
             import loky
 
-            executor = loky.ProcessPoolExecutor(self._workers, env=_ONE_THREAD)
+            executor = loky.ProcessPoolExecutor(
+                self._workers, initializer=_keep_freed_memory, env=_ONE_THREAD
+            )
             self._open.callback(executor.shutdown, kill_workers=True)
             self._submit = executor.submit
         else:
+            _keep_freed_memory()
             self._open.enter_context(_one_thread())
         return self
 
@@ -81,7 +85,16 @@ def _one_thread() -> Any:
     return threadpool_limits(1)
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing every batch's arrays back to the system, only to ask for them again.
+
+    It keeps up to twice the largest block that it has seen freed, if that was under 32 MiB.
+    """
+    np.empty(30 << 20, np.uint8)
+
+
 def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    _keep_freed_memory()
     with _one_thread():
         return function(task)
 

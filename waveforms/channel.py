@@ -3,7 +3,6 @@
 r[n] = sum_i exp(j 2 pi f_i n) (h_i * x_i)[n] + noise
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,27 +14,21 @@ from waveforms.phasors import phasor
 # A delay between the samples rings for this many of them on either side.
 FRACTION_REACH = 6
 _KAISER_BETA = 4.5
+# A bare constant would make a kernel work in double precision.
+_f32 = np.float32
 
 
 def complex_normal(
     rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0
 ) -> ComplexArray:
-    """Circular Gaussian draws, by Box and Muller's method on whole arrays.
+    """Circular Gaussian draws, an order of magnitude faster than `standard_normal`.
 
-    It is several times faster than `standard_normal`. The radius comes from 32 random bits, so
-    the tail is right down to a probability of 1e-9.
+    This is Box and Muller's method in plain arithmetic, which the compiler can vectorise. The
+    radius comes from 31 random bits, so the tail is right down to a probability of 1e-8.
     """
-    size = math.prod(shape)
-    radius, angle = rng.bit_generator.random_raw(size).view(np.int32).reshape(2, size)
-    length = radius.view(np.uint32).astype(np.float32)
-    length += np.float32(0.5)
-    length *= np.float32(2.0**-32)
-    np.log(length, out=length)
-    angle_rad = angle.astype(np.float32)
-    angle_rad *= np.float32(np.pi * 2.0**-31)
-    draws = np.empty(size, np.complex64)
-    _from_polar(length, np.cos(angle_rad), np.sin(angle_rad), np.float32(power), draws)
-    return draws.reshape(shape)
+    draws = np.empty(shape, np.complex64)
+    _fill_normal(rng.integers(2**64, dtype=np.uint64), np.float32(power), draws.reshape(-1))
+    return draws
 
 
 def delay_filters(delay_samples: Sequence[float]) -> FloatArray:
@@ -79,12 +72,43 @@ def propagate(
 
 
 @kernel
-def _from_polar(
-    logarithm: FloatArray, cosine: FloatArray, sine: FloatArray, power: float, out: ComplexArray
-) -> None:
+def _fill_normal(seed: np.uint64, power: np.float32, out: ComplexArray) -> None:
     for n in range(len(out)):
-        radius = np.sqrt(abs(power * logarithm[n]))
-        out[n] = complex(radius * cosine[n], radius * sine[n])
+        bits = _split_mix(seed, np.uint64(n))
+        uniform = (_f32(np.int32(bits >> np.uint64(33))) + _f32(0.5)) * _f32(2.0**-31)
+        radius = np.sqrt(abs(power * _log(uniform)))
+        quarter = _small_turn(_f32(np.int32(bits)) * _f32(np.pi / 4 * 2.0**-31))
+        half = quarter * quarter
+        out[n] = half * half * radius
+
+
+@kernel
+def _split_mix(seed: np.uint64, n: np.uint64) -> np.uint64:
+    """Output `n` of Steele, Lea and Flood's SplitMix64, which needs none of the earlier ones."""
+    bits = seed + n * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel
+def _log(x: np.float32) -> np.float32:
+    """Split off the nearest power of two, and sum the series of 2 artanh for the rest."""
+    bits = _f32(x).view(np.int32)
+    exponent = np.int32((bits - _f32(0.5**0.5).view(np.int32)) >> 23)
+    rest = np.int32(bits - (exponent << 23)).view(np.float32)
+    s = (rest - _f32(1)) / (rest + _f32(1))
+    series = _f32(2) + s * s * (_f32(2 / 3) + s * s * (_f32(2 / 5) + s * s * _f32(2 / 7)))
+    return _f32(exponent) * _f32(np.log(2)) + s * series
+
+
+@kernel
+def _small_turn(angle_rad: np.float32) -> np.complex64:
+    """exp(j angle) by Taylor's series, to single precision within an eighth of a turn."""
+    x = -angle_rad * angle_rad
+    cosine = _f32(1 / 2) + x * (_f32(1 / 24) + x * (_f32(1 / 720) + x * _f32(1 / 40320)))
+    sine = _f32(1) + x * (_f32(1 / 6) + x * (_f32(1 / 120) + x * _f32(1 / 5040)))
+    return np.complex64(complex(_f32(1) + x * cosine, angle_rad * sine))
 
 
 @kernel

@@ -1,13 +1,13 @@
 """Turn symbols into the samples that each transmitter plays."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
 
 from waveforms import sequences
-from waveforms.arrays import ComplexArray, IntArray
+from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.errors import InputError
 from waveforms.layout import Layout, Waveform
 from waveforms.pulses import shape
@@ -44,16 +44,32 @@ class Frame:
 def modulate(layout: Layout, symbols: ComplexArray) -> ComplexArray:
     """Code and modulate (..., n_symbols) into (..., n_tx, data_samples)."""
     batch = symbols.shape[:-1]
-    blocks = symbols.reshape(*batch, layout.n_blocks, -1) * np.float32(layout.symbol_gain)
-    cells = np.moveaxis(layout.block_code.encode(blocks), -3, -4)
+    blocks = symbols.astype(np.complex64, copy=False).reshape(*batch, layout.n_blocks, -1)
+    index, factors = _cells_of_block(layout)
+    cells = blocks.take(index, axis=-1, mode="wrap")
+    axes = cells.view(np.float32)
+    axes *= factors
     if not layout.is_ofdm:
-        sequence = cells.reshape(*batch, layout.transmitters, -1)
+        sequence = np.moveaxis(cells, -3, -4).reshape(*batch, layout.transmitters, -1)
         return shape(sequence, layout.pulse, layout.samples_per_symbol)
-    grid = np.zeros((*cells.shape[:-1], layout.fft_size), np.complex64)
-    grid[..., layout.subcarriers] = cells
-    bodies = scipy.fft.ifft(grid, norm="ortho", overwrite_x=True)
-    prefixed = bodies.take(np.arange(-layout.cp, layout.fft_size) % layout.fft_size, axis=-1)
-    return prefixed.reshape(*batch, layout.transmitters, -1)
+    bodies = np.moveaxis(scipy.fft.ifft(cells, norm="ortho", overwrite_x=True), -3, -4)
+    n_copies, rest = divmod(layout.cp, layout.fft_size)
+    prefixed = np.empty((*bodies.shape[:-1], layout.symbol_samples), np.complex64)
+    parts = [bodies[..., layout.fft_size - rest :], *[bodies] * (n_copies + 1)]
+    return np.concatenate(parts, axis=-1, out=prefixed).reshape(*batch, layout.transmitters, -1)
+
+
+@lru_cache(maxsize=64)
+def _cells_of_block(layout: Layout) -> tuple[IntArray, FloatArray]:
+    """Which symbol goes in each of (n_tx, n_slots, width) cells, and the factors of its I and Q."""
+    code = layout.block_code
+    width = layout.fft_size if layout.is_ofdm else code.symbol.shape[-1]
+    used = layout.subcarriers if layout.is_ofdm else np.arange(width)
+    index = np.zeros((*code.symbol.shape[:2], width), np.intp)
+    factors = np.zeros(index.shape, np.complex64)
+    index[..., used] = code.symbol
+    factors[..., used] = layout.symbol_gain * code.sign * np.where(code.conjugate, 1 - 1j, 1 + 1j)
+    return index, factors.view(np.float32)
 
 
 def build_frame(waveform: Waveform) -> Frame:

@@ -27,27 +27,13 @@ class Timing:
 
 
 def symbol_timing(estimate: Estimate, layout: Layout) -> Timing:
-    n_frames, n_fft, span = len(estimate), layout.fft_size, layout.symbol_samples
+    n_frames, span = len(estimate), layout.symbol_samples
     profile = layout.rms**2 * np.sum(np.abs(estimate.taps) ** 2, axis=1, dtype=float)
-    n_lags = profile.shape[1]
-    # Sample n of the row below is `first_lag + n` after the symbol was due.
-    arrived = np.cumsum(np.pad(profile, [(0, 0), (0, span - 1)]), axis=1)
-    departed = np.pad(arrived[:, : n_lags - 1], [(0, 0), (span, 0)])
-    # A path that carries another symbol adds that one and also withholds this one.
-    interference = 2 * (arrived[:, -1:] - arrived + departed)
-    running = np.cumsum(np.pad(interference, [(0, 0), (1, 0)]), axis=1)
-    in_window = (running[:, n_fft:] - running[:, :-n_fft]) / n_fft
-
-    # Among equally good windows take the middle one, which leaves most room for drift and ringing.
-    good = in_window <= in_window.min(axis=1, keepdims=True) + 1e-9 * arrived[:, -1:]
-    first = (good.argmax(axis=1) + good.shape[1] - 1 - good[:, ::-1].argmax(axis=1)) // 2
-    lag = np.clip(profile.argmax(axis=1), first - layout.cp, first)
-    lag = np.clip(lag, 0, n_lags - 1)
-    index = lag[:, None] + np.arange(span)
-    window = (index >= first[:, None]) & (index < first[:, None] + n_fft)
-    tolerated = _CLEAN_INTERFERENCE * estimate.noise_power[:, None]
-    clean = window | (np.take_along_axis(interference, index, axis=1) <= tolerated)
-    return Timing(estimate.first_lag + lag, window, clean, in_window[np.arange(n_frames), first])
+    tolerated = _CLEAN_INTERFERENCE * estimate.noise_power
+    lag, interference = np.empty(n_frames, np.int64), np.empty(n_frames)
+    window, clean = np.empty((2, n_frames, span), bool)
+    _fill_timing(profile, tolerated, layout.fft_size, lag, window, clean, interference)
+    return Timing(estimate.first_lag + lag, window, clean, interference)
 
 
 def cancelling_weights(
@@ -72,6 +58,38 @@ def noise_gain(layout: Layout, cfo_cycles: FloatArray) -> float:
     clean = np.abs(time)[None] < (layout.symbol_samples - spare + 0.5) / 2
     weights = cancelling_weights(rotors, clean, np.ones(rotors.shape[:2]), layout.fft_size)
     return float(np.sum(np.abs(weights) ** 2) / layout.fft_size)
+
+
+@kernel
+def _fill_timing(
+    profiles: FloatArray,
+    tolerated: FloatArray,
+    n_fft: int,
+    lags: IntArray,
+    window: BoolArray,
+    clean: BoolArray,
+    window_interference: FloatArray,
+) -> None:
+    n_lags, span = profiles.shape[1], window.shape[1]
+    # Sample n of these is `first_lag + n` after the symbol was due.
+    interference, running = np.zeros(n_lags + span - 1), np.zeros(n_lags + span)
+    for f, profile in enumerate(profiles):
+        total, absent = profile.sum(), profile.sum()
+        for n in range(len(interference)):
+            absent -= profile[n] if n < n_lags else 0.0
+            absent += profile[n - span] if n >= span else 0.0
+            # A path that carries another symbol adds that one and also withholds this one.
+            interference[n] = 2 * max(absent, 0.0)
+            running[n + 1] = running[n] + interference[n]
+        in_window = (running[n_fft:] - running[:-n_fft]) / n_fft
+        # Of equally good windows take the middle one, which leaves most room for drift and ringing.
+        good = in_window <= in_window.min() + 1e-9 * total
+        first = (good.argmax() + len(good) - 1 - good[::-1].argmax()) // 2
+        lag = min(max(profile.argmax(), first - (span - n_fft)), first, n_lags - 1)
+        for n in range(span):
+            window[f, n] = first <= lag + n < first + n_fft
+            clean[f, n] = window[f, n] | (interference[lag + n] <= tolerated[f])
+        lags[f], window_interference[f] = lag, in_window[first]
 
 
 @kernel

@@ -1,13 +1,14 @@
 """Compare soft symbols with what was sent. This is the only step that sees the payload."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from waveforms.arrays import ComplexArray, IntArray
+from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.constellations import Constellation
+from waveforms.jit import kernel
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,9 @@ class Score:
     scatter_energy: float = 0.0  # from the nearest points
 
     def __add__(self, other: "Score") -> "Score":
-        return Score(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Score(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def as_row(self) -> dict[str, Any]:
         """The rates with their counts. With no frames there are no rates, only None."""
@@ -52,10 +55,17 @@ class Score:
 
 def score(symbols: ComplexArray, labels: IntArray, constellation: Constellation) -> Score:
     """Score (n_frames, n_symbols) against the labels sent: one row for all, or one a frame."""
-    decided = constellation.decide(symbols)
-    wrong_bits = decided ^ labels
-    bit_errors = np.bitwise_count(wrong_bits).sum(axis=1, dtype=np.int64)
-    symbol_errors = np.count_nonzero(wrong_bits, axis=1)
+    counts, energies = np.empty((2, len(symbols)), np.int64), np.empty((2, len(symbols)))
+    _compare(
+        np.ascontiguousarray(symbols, np.complex64),
+        np.ascontiguousarray(np.atleast_2d(labels), np.uint8),
+        constellation.bits_per_axis,
+        constellation.bits_per_symbol - constellation.bits_per_axis,
+        constellation.levels[1] - constellation.levels[0],
+        counts,
+        energies,
+    )
+    bit_errors, symbol_errors = counts
     return Score(
         frames=len(symbols),
         bits=symbols.size * constellation.bits_per_symbol,
@@ -64,13 +74,47 @@ def score(symbols: ComplexArray, labels: IntArray, constellation: Constellation)
         symbols=symbols.size,
         symbol_errors=int(symbol_errors.sum()),
         symbol_errors_squared=int(symbol_errors @ symbol_errors),
-        error_energy=_energy(symbols - constellation.modulate(labels)),
-        scatter_energy=_energy(symbols - constellation.modulate(decided)),
+        error_energy=float(energies[0].sum()),
+        scatter_energy=float(energies[1].sum()),
     )
 
 
-def _energy(rows: ComplexArray) -> float:
-    return float(np.vecdot(rows, rows).real.sum(dtype=float))
+@kernel
+def _compare(
+    symbols: ComplexArray,
+    labels: IntArray,
+    i_bits: int,
+    q_bits: int,
+    spacing: np.float32,
+    counts: IntArray,
+    energies: FloatArray,
+) -> None:
+    """Each frame's bit and symbol errors, and its energies from the sent and nearest points."""
+    for f in range(len(symbols)):
+        soft, sent = symbols[f], labels[f % len(labels)]
+        bit_errors = symbol_errors = 0
+        error = scatter = np.float32(0)
+        for n in range(len(soft)):
+            i = _compare_axis(soft[n].real / spacing, sent[n] >> q_bits, i_bits)
+            q = _compare_axis(soft[n].imag / spacing, sent[n] & ((1 << q_bits) - 1), q_bits)
+            bit_errors += i[0] + q[0]
+            symbol_errors += i[0] + q[0] > 0
+            error += i[1] * i[1] + q[1] * q[1]
+            scatter += i[2] * i[2] + q[2] * q[2]
+        counts[0, f], counts[1, f] = bit_errors, symbol_errors
+        energies[0, f], energies[1, f] = error * spacing**2, scatter * spacing**2
+
+
+@kernel
+def _compare_axis(value: np.float32, gray: int, n_bits: int) -> tuple[int, np.float32, np.float32]:
+    """Wrong bits, and distances from the sent and nearest levels, in spacings. Up to three bits."""
+    top = np.float32((1 << n_bits) - 1)
+    place = value + top * np.float32(0.5)
+    nearest = np.int32(min(max(place + np.float32(0.5), np.float32(0)), top))
+    sent = np.int32(gray ^ (gray >> 1) ^ (gray >> 2))
+    wrong = np.uint8(gray ^ nearest ^ (nearest >> 1))
+    n_wrong = np.uint8(wrong - (wrong >> 1) - (wrong >> 2))
+    return int(n_wrong), place - np.float32(sent), place - np.float32(nearest)
 
 
 def interval95(errors: int, errors_squared: int, trials: int, frames: int) -> list[float]:

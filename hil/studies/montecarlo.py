@@ -21,9 +21,9 @@ from hil.studies.transmission import draw_labels, transmit
 from waveforms.errors import HilError
 
 # A batch is large enough to hide Python's overhead, and small enough to stay near the cache.
-_BATCH_SAMPLES = 1 << 17
+_BATCH_SAMPLES = 1 << 18
 # Tasks start small, so that an easy point stops early, and double to hide the cost of sending them.
-_FIRST_TASK_BATCHES, _LARGEST_TASK_BATCHES = 1 / 8, 8
+_FIRST_TASK_BATCHES, _LARGEST_TASK_BATCHES = 1 / 16, 4
 # One deep fade can supply all the errors asked for, so they must come from enough frames too.
 _ERRORS_PER_FRAME, _ENOUGH_FRAMES = 10, 200
 
