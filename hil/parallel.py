@@ -1,10 +1,13 @@
 """Run independent tasks here, in local processes or on a cluster, with results in order."""
 
+import logging
 import os
+import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,7 +16,9 @@ from threadpoolctl import threadpool_limits
 from waveforms.errors import HilError, InputError
 
 MAX_WORKERS = 256
-_CONNECT_TIMEOUT_S = 10
+_CONNECT_TIMEOUT_S, _FIRST_WORKER_TIMEOUT_S = 10, 60
+# Workers that outlive a killed parent end by themselves.
+_IDLE_TIMEOUT_S = 30
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 _Task = TypeVar("_Task")
@@ -32,19 +37,25 @@ class Pool:
             raise InputError(f"workers: must be 1 to {MAX_WORKERS} (got {workers})")
         self._workers, self._scheduler = workers, scheduler
         self._submit: Callable[..., Any] | None = None
+        self._losses: tuple[type[BaseException], ...] = (BrokenExecutor,)
         self._open = ExitStack()
 
     def __enter__(self) -> Self:
         if self._scheduler is not None:
             client = self._open.enter_context(_connect(self._scheduler))
             self._workers = max(self._workers, sum(client.nthreads().values()))
-            self._submit = lambda *call: client.submit(_run, *call, pure=False)
+            self._submit = partial(client.submit, _run, pure=False)
+            self._losses = _cluster_losses()
         elif self._workers > 1:
             # Unlike multiprocessing, loky does not run the user's script again in each worker.
             import loky
 
             executor = loky.ProcessPoolExecutor(
-                self._workers, initializer=_keep_freed_memory, env=_ONE_THREAD
+                self._workers,
+                timeout=_IDLE_TIMEOUT_S,
+                initializer=_start_worker,
+                initargs=(logging.getLogger("hil.jit").getEffectiveLevel(),),
+                env=_ONE_THREAD,
             )
             self._open.callback(executor.shutdown, kill_workers=True)
             self._submit = executor.submit
@@ -71,8 +82,10 @@ class Pool:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
-        except BrokenExecutor:
-            raise HilError("a worker process died, perhaps for lack of memory") from None
+        except self._losses:
+            if self._scheduler is None:
+                raise HilError("a worker process died, perhaps for lack of memory") from None
+            raise HilError(f"lost the cluster at {self._scheduler}: see its logs") from None
         finally:
             for future in pending:
                 future.cancel()
@@ -93,6 +106,14 @@ def _keep_freed_memory() -> None:
     np.empty(30 << 20, np.uint8)
 
 
+def _start_worker(jit_log_level: int) -> None:
+    # Ctrl-C reaches the whole process group, and the parent alone should answer it.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("hil.jit").setLevel(jit_log_level)
+    _keep_freed_memory()
+
+
 def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
     _keep_freed_memory()
     with _one_thread():
@@ -107,8 +128,23 @@ def _connect(address: str) -> Any:
     if not address.strip():
         raise InputError("--scheduler: give the scheduler's address, such as tcp://HOST:8786")
     try:
-        return Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except ValueError as error:
         raise InputError(f"--scheduler {address}: not an address ({error})") from None
     except OSError:
         raise HilError(f"no dask scheduler answers at {address}") from None
+    try:
+        client.wait_for_workers(1, timeout=_FIRST_WORKER_TIMEOUT_S)
+    except TimeoutError:
+        client.close()
+        raise HilError(f"no worker has joined the scheduler at {address}") from None
+    return client
+
+
+def _cluster_losses() -> tuple[type[BaseException], ...]:
+    """Dask reruns a lost worker's tasks. These mean that it gave up, or that it is gone."""
+    from distributed import CancelledError, KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    return CancelledError, KilledWorker, ClosedClientError, CommClosedError

@@ -21,7 +21,7 @@ MAX_PIC_STAGES = 32
 MAX_ML_BITS = 16
 # A block's exact model is a dense matrix with two rows a symbol.
 MAX_EXACT_SYMBOLS = 2048
-_NEAR_WHOLE, _NEAR_OPPOSED = 0.15, 0.05
+_NEAR_WHOLE, _NEAR_OPPOSED = 0.15, 0.08
 _WORRYING_NOISE_GAIN = 4
 
 

@@ -14,6 +14,7 @@ from waveforms.layout import Layout
 _CLIPPED_SHARE = 1e-3
 _CHECKED_SAMPLES = 1 << 12
 _STRETCH_SAMPLES = 64
+_LEAST_TRAINING_VALUES = 12
 
 
 def why_no_frames(samples: ComplexArray, frame_format: FrameFormat) -> str:
@@ -55,6 +56,11 @@ def link_faults(found: Acquisition, counts: list[int], layout: Layout) -> Counte
         limit = np.maximum(estimate.noise_power / 2, 2e-3 * estimate.power.sum(axis=1))
         fault = f"delay beyond the prefix: delays and echoes spread over more than cp = {layout.cp}"
         symptoms[fault] = symbol_timing(estimate, layout).interference_power > limit
+    filled = layout.active_subcarriers / layout.fft_size
+    n_values = layout.training_samples * filled if layout.is_ofdm else layout.training_symbols
+    if n_values < _LEAST_TRAINING_VALUES * layout.transmitters:
+        fault = "the training is too short to tell so many links apart: raise training_symbols"
+        symptoms[fault] = np.ones(len(found), bool)
     firsts = np.cumsum(counts) - counts
     return +Counter(
         {
