@@ -21,14 +21,20 @@ _f32 = np.float32
 def complex_normal(
     rng: np.random.Generator, shape: tuple[int, ...], power: float = 1.0
 ) -> ComplexArray:
-    """Circular Gaussian draws, an order of magnitude faster than `standard_normal`.
+    draws = np.zeros(shape, np.complex64)
+    add_noise(draws, power, rng)
+    return draws
+
+
+def add_noise(samples: ComplexArray, power: float, rng: np.random.Generator) -> None:
+    """Add circular Gaussian noise in place, an order of magnitude faster than `standard_normal`.
 
     This is Box and Muller's method in plain arithmetic, which the compiler can vectorise. The
     radius comes from 31 random bits, so the tail is right down to a probability of 1e-8.
     """
-    draws = np.empty(shape, np.complex64)
-    _fill_normal(rng.integers(2**64, dtype=np.uint64), np.float32(power), draws.reshape(-1))
-    return draws
+    if not samples.flags.c_contiguous:
+        raise ValueError("samples must be contiguous")
+    _add_normal(rng.integers(2**64, dtype=np.uint64), np.float32(power), samples.reshape(-1))
 
 
 def delay_filters(delay_samples: Sequence[float]) -> FloatArray:
@@ -72,14 +78,14 @@ def propagate(
 
 
 @kernel
-def _fill_normal(seed: np.uint64, power: np.float32, out: ComplexArray) -> None:
+def _add_normal(seed: np.uint64, power: np.float32, out: ComplexArray) -> None:
     for n in range(len(out)):
         bits = _split_mix(seed, np.uint64(n))
         uniform = (_f32(np.int32(bits >> np.uint64(33))) + _f32(0.5)) * _f32(2.0**-31)
         radius = np.sqrt(abs(power * _log(uniform)))
         quarter = _small_turn(_f32(np.int32(bits)) * _f32(np.pi / 4 * 2.0**-31))
         half = quarter * quarter
-        out[n] = half * half * radius
+        out[n] += half * half * radius
 
 
 @kernel

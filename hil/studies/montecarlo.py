@@ -122,11 +122,13 @@ def _run_batch(trial: Trial, n_frames: int, rng: np.random.Generator) -> Outcome
     reception = transmit(trial.scenario, waveform.constellation.modulate(labels), rng)
     scores = {}
     for receiver in trial.receivers:
-        symbols = np.ascontiguousarray(receiver.decode(reception.frames), np.complex64)
-        if symbols.shape != labels.shape or not np.isfinite(symbols.view(np.float32)).all():
+        symbols = np.asarray(receiver.decode(reception.frames))
+        fits = symbols.shape == labels.shape
+        counts = score(symbols, labels, waveform.constellation) if fits else None
+        if counts is None or not math.isfinite(counts.error_energy):
             raise HilError(
                 f"receiver {receiver.name!r} must give finite symbols of shape {labels.shape} "
                 f"(got {symbols.shape})"
             )
-        scores[receiver.name] = score(symbols, labels, waveform.constellation)
+        scores[receiver.name] = counts
     return Outcome.of(trial.scenario, reception, scores)

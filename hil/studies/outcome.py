@@ -18,8 +18,7 @@ _DECIMALS = 3
 class Outcome:
     scores: dict[str, Score]
     frames: int
-    signal_energy: float
-    noise_energy: float
+    snr: float
     links: FloatArray  # (4, n_tx)
 
     @classmethod
@@ -31,14 +30,14 @@ class Outcome:
             arrivals, _ = search_for(scenario).references.strongest_paths(estimate)
             delays = arrivals - arrivals[:, :1]
         links = np.sum([truth + error, error**2, estimate.cfo_variance, delays], axis=1)
-        return cls(scores, len(estimate), reception.signal_energy, reception.noise_energy, links)
+        snr = float(reception.signal_power.sum(dtype=float)) / scenario.noise_power
+        return cls(scores, len(estimate), snr, links)
 
     def __add__(self, other: "Outcome") -> "Outcome":
         return Outcome(
             {name: score + other.scores[name] for name, score in self.scores.items()},
             self.frames + other.frames,
-            self.signal_energy + other.signal_energy,
-            self.noise_energy + other.noise_energy,
+            self.snr + other.snr,
             self.links + other.links,
         )
 
@@ -47,7 +46,7 @@ class Outcome:
         rates, means = self.scores[receiver].as_row(), self.links / self.frames
         measured = {
             "evm_db": rates["evm_db"],
-            "snr_db": 10 * np.log10(self.signal_energy / self.noise_energy + 1e-30),
+            "snr_db": 10 * np.log10(self.snr / self.frames + 1e-30),
             "cfo_hz": means[_CFO] * sample_rate_hz,
             "cfo_error_hz": np.sqrt(means[_CFO_ERROR_SQUARED]) * sample_rate_hz,
             "cfo_bound_hz": np.sqrt(means[_CFO_VARIANCE]) * sample_rate_hz,

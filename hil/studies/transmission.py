@@ -15,7 +15,7 @@ from hil.receivers.scan import MAX_CFO_CYCLES
 from hil.studies.scenario import Scenario
 from waveforms import relay, sequences
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
-from waveforms.channel import complex_normal, convolve_taps, propagate
+from waveforms.channel import add_noise, complex_normal, convolve_taps, propagate
 from waveforms.frames import FrameFormat, modulate
 from waveforms.layout import Waveform
 from waveforms.phasors import phasor
@@ -36,12 +36,11 @@ class Links:
 
 @dataclass(frozen=True, eq=False)
 class Reception:
-    """`frames` is for the receivers, and the rest for scoring. Energies are those of the data."""
+    """`frames` is for the receivers, and the rest for scoring."""
 
     frames: Frames
     links: Links
-    signal_energy: float
-    noise_energy: float
+    signal_power: FloatArray  # (n_frames,) while data is sent
 
 
 class _AmplifiedFrames(Frames):
@@ -97,10 +96,9 @@ def transmit(scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator
         np.broadcast_to(each, (*data.shape[:2], each.shape[-1])) for each in (lead, data, tail)
     ]
     samples = propagate(np.concatenate(parts, axis=-1), links.taps, links.cfo_cycles, first_sample)
-    noise = complex_normal(rng, samples.shape, scenario.noise_power)
-    steady = _steady_data(scenario, lead.shape[-1])
-    energies = _energy(samples[:, steady]), _energy(noise[:, steady])
-    samples += noise
+    steady = samples[:, _steady_data(scenario, lead.shape[-1])]
+    signal_power = np.vecdot(steady, steady).real / steady.shape[1]
+    add_noise(samples, scenario.noise_power, rng)
 
     if scenario.knowledge == "perfect":
         estimate = _tell(scenario, links, rng)
@@ -110,7 +108,7 @@ def transmit(scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator
     frames = Frames(frame_format(waveform), samples, -first_sample, estimate)
     if gains is not None and scenario.knowledge == "perfect":
         frames = _AmplifiedFrames(frames, gains)
-    return Reception(frames, links, *energies)
+    return Reception(frames, links, signal_power)
 
 
 def _before_data(scenario: Scenario, gains: FloatArray | None) -> tuple[int, ComplexArray]:
@@ -200,7 +198,3 @@ def _steady_data(scenario: Scenario, first: int) -> slice:
     n_samples = waveform.data_symbols * waveform.symbol_samples
     first += (waveform.data_samples - n_samples) // 2
     return slice(first, first + n_samples)
-
-
-def _energy(rows: ComplexArray) -> float:
-    return float(np.vecdot(rows, rows).real.sum(dtype=float))
