@@ -73,6 +73,7 @@ class Pluto:
                 identity = identify(link, self._config, self._ranges)
                 for device in (DAC, ADC):
                     link.claim(device, models.KERNEL_BLOCKS)
+                self._state.wake(link)
             except BaseException:
                 link.close()
                 raise

@@ -43,6 +43,7 @@ _EXTRAS = {
     "bb_dc_tracking": (PHY, "voltage0", False, "bb_dc_offset_tracking_en"),
     "temperature_mc": (PHY, "temp0", False, "input"),
     "xo_correction": (PHY, None, False, "xo_correction"),
+    "ensm_mode": (PHY, None, False, "ensm_mode"),
     "dac_rate": (DAC, "voltage0", True, "sampling_frequency"),
     "adc_rate": (ADC, "voltage0", False, "sampling_frequency"),
 }
@@ -84,7 +85,7 @@ class Link:
         if setting.endswith("_range"):
             low, _, high = map(float, text.strip("[] ").split())
             return low, high
-        return int(text)
+        return text if setting.endswith("_mode") else int(text)
 
     def set(self, setting: str, value: Any) -> None:
         with self._asking(f"setting {setting} to {value}"):

@@ -48,9 +48,21 @@ class State:
 
     def silence(self, link: Link) -> None:
         """Without a buffer the radio still leaks its carrier, and sends its test tones."""
-        self.set_gains(link, ())
+        try:
+            self.set_gains(link, ())
+        except SettingRefusedError:
+            if link.get("ensm_mode") != "sleep":
+                raise
+            # Asleep, the chip refuses every setting. On alert it takes them, with both paths off.
+            link.set("ensm_mode", "alert")
+            self.set_gains(link, ())
         self.apply(link, "tx_lo_powerdown", 1)
         link.set("dds_scales", [0.0] * _TONES_PER_CHANNEL * link.channels)
+
+    def wake(self, link: Link) -> None:
+        """Switch on both signal paths, which another program may have left off to save power."""
+        if link.get("ensm_mode") != "fdd":
+            self.apply(link, "ensm_mode", "fdd")
 
     def set_gains(self, link: Link, gains_db: Sequence[float]) -> list[float]:
         """Set the first transmit channels, and turn the others right down."""

@@ -35,10 +35,21 @@ Group = dict[str, Attribute]
 
 def attributes(radio: Radio) -> dict[Key, Attribute]:
     return {
-        Key(device, kind, channel, name): attribute
+        Key(device, kind, channel, name): (
+            _while_awake(radio, attribute) if device == PHY and channel else attribute
+        )
         for device, kind, channel, group in _groups(radio)
         for name, attribute in group.items()
     }
+
+
+def _while_awake(radio: Radio, attribute: Attribute) -> Attribute:
+    def write(text: str) -> None:
+        if radio.chip.state == "sleep":
+            raise refusal()
+        attribute.write(text)
+
+    return Attribute(attribute.read, write)
 
 
 def _groups(radio: Radio) -> Iterator[tuple[str, str, str, Group]]:
@@ -68,6 +79,7 @@ def _device(radio: Radio) -> Group:
         return f"FIR Rx: {shape} Tx: {shape}"
 
     return {
+        "ensm_mode": Attribute(lambda: radio.chip.state, lambda text: radio.chip.set_state(text)),
         "filter_fir_config": Attribute(fir_summary, lambda text: radio.chip.load_fir(text)),
         "tx_path_rates": Attribute(lambda: radio.chip.tx_path_rates),
         "xo_correction": Attribute(

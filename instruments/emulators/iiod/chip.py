@@ -18,6 +18,7 @@ _BOOT_TX_GAIN_DB = -10.0
 _FIR_HEADER = re.compile(r"RX 3 GAIN -?\d+ DEC ([124])\nTX 3 GAIN -?\d+ INT \1\n")
 
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
+_STATES = ("sleep", "wait", "alert", "fdd")
 
 
 def refusal(code: int = errno.EINVAL) -> OSError:
@@ -66,6 +67,7 @@ class Chip:
         self.gain_mode = ["slow_attack"] * channels
         self.tracking = {"quadrature": True, "rf_dc_offset": True, "bb_dc_offset": True}
         self.loopback = 0
+        self.state = "fdd"  # the only one in which the signal paths are on
         self.boot_xo_hz = self.xo_hz = boot_xo_hz
         self._max_bandwidth_hz = 20_000_000 if narrow else 56_000_000
 
@@ -142,6 +144,11 @@ class Chip:
     def set_xo(self, xo_hz: int) -> None:
         within(xo_hz, *self.xo_range_hz)
         self.xo_hz = xo_hz
+
+    def set_state(self, state: str) -> None:
+        if state not in _STATES:
+            raise refusal()
+        self.state = state
 
     def set_loopback(self, mode: int) -> None:
         within(mode, 0, 2)

@@ -53,10 +53,12 @@ class Radio:
             rx.sample_rate_hz = chip.rate_hz / self.rx.divider
             tx.reference_scale = rx.reference_scale = chip.boot_xo_hz / chip.xo_hz
             tx.level_dbm = [self._output_dbm + gain_db for gain_db in chip.tx_gain_db]
-            rx.gain_db = _DEAF_DB if chip.rx_lo.powerdown or chip.loopback else chip.rx_gain_db[0]
+            idle = chip.state != "fdd"
+            deaf = idle or chip.rx_lo.powerdown or chip.loopback
+            rx.gain_db = _DEAF_DB if deaf else chip.rx_gain_db[0]
             self.tx.route_tones()
-            if tx.radiating == chip.tx_lo.powerdown:
-                tx.set_output(not chip.tx_lo.powerdown)
+            if tx.radiating == (idle or chip.tx_lo.powerdown):
+                tx.set_output(not tx.radiating)
 
     def tune_tx(self, carrier_hz: int) -> None:
         """A long way from the last calibration there is a new one, and the write waits for it."""

@@ -93,6 +93,14 @@ def test_a_capture_of_an_impossible_length_is_refused(lab, n_samples):
         lab.receiver().capture(n_samples)
 
 
+def test_a_radio_short_of_memory_says_so_and_goes_on(lab, monkeypatch):
+    monkeypatch.setattr("instruments.emulators.iiod.cores._MAX_BLOCK_BYTES", 4096)
+    radio = lab.receiver()
+    with pytest.raises(SettingRefusedError, match="out of memory"):
+        radio.capture(2048)
+    assert len(radio.capture(1024).iq) == 1024
+
+
 def test_a_short_buffer_is_an_error_and_the_next_capture_is_whole(lab):
     rx = lab.receiver()
     lab.radio("rx").cut_short = True

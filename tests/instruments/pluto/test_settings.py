@@ -130,6 +130,19 @@ def test_a_write_that_does_not_take_is_caught_by_reading_back(lab):
         radio.set_carrier(915_000_010)
 
 
+@pytest.mark.parametrize("state", ["sleep", "alert"])
+def test_a_radio_left_saving_power_is_muted_before_it_is_woken(lab, state):
+    lab.bare("rx")._ctrl.attrs["ensm_mode"].value = state
+    assert not lab.port("rx").radiating
+    lab.driver("rx").mute()
+    assert lab.is_silent("rx")
+    assert lab.radio("rx").chip.state == "alert"
+    radio = lab.receiver()
+    radio.configure_tx(TX)
+    radio.play(tone(1 / 8))
+    assert strength(radio.capture(2048).samples, 1 / 8) == pytest.approx(ARRIVING, rel=0.01)
+
+
 def test_what_another_program_left_behind_is_undone(lab):
     earlier = lab.bare_tuned("rx")
     earlier.rx_dec8_filter_en = earlier.tx_int8_filter_en = True
