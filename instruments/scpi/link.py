@@ -123,6 +123,10 @@ class Link:
         if self._socket:
             # Otherwise a command and the query after it take 45 ms. VISA's own attribute fails.
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if not self.address.upper().endswith("SOCKET"):
+            # Here the parser outlives a session, and would take commands for the rest of a block.
+            with contextlib.suppress(pyvisa.VisaIOError):  # not every transport can
+                self._resource.clear()
         if self.dropped:
             self._close()
 

@@ -65,13 +65,16 @@ class Mxg(StandardMachine):
     def describe(self) -> dict[str, Setting]:
         unit = _UNITS[self.model]
         hertz: dict[str, Any] = {"unit": "HZ", "decimals": unit.carrier_decimals}
+        slow: dict[str, Any] = {"settles": True}
         restart: dict[str, Any] = {"effect": "restart"}
         # These belong to the last waveform, and the next one inherits them.
         stale: dict[str, Any] = {"effect": "reshape", "outlives_reset": True}
         return {
-            "output": Setting(":OUTPut[:STATe]", False),
+            "output": Setting(":OUTPut[:STATe]", False, **slow),
             "modulation": Setting(":OUTPut:MODulation[:STATe]", True, **restart),
-            "carrier": Setting("[:SOURce]:FREQuency[:CW]", 1e9, span=unit.carrier_hz, **hertz),
+            "carrier": Setting(
+                "[:SOURce]:FREQuency[:CW]", 1e9, span=unit.carrier_hz, **hertz, **slow
+            ),
             "label_offset": Setting("[:SOURce]:FREQuency:OFFSet", 0, span=(-2e11, 2e11), **hertz),
             "offset": Setting(f"{_ARB}:BASeband:FREQuency:OFFSet", 0, span=(-5e7, 5e7), **hertz),
             "power": Setting(
@@ -80,9 +83,11 @@ class Mxg(StandardMachine):
                 span=unit.power_dbm,
                 decimals=2,
                 unit="DBM",
+                **slow,
             ),
             "levelling": Setting("[:SOURce]:POWer:ALC[:STATe]", True),
             "search": Setting("[:SOURce]:POWer:ALC:SEARch:REFerence", "MOD", "RMS FIXed MODulated"),
+            "searches": Setting("[:SOURce]:POWer:ALC:SEARch", self.model != "E4438C"),
             "arb": Setting(f"{_ARB}[:STATe]", False, **restart),
             "rate": Setting(f"{_ARB}:SCLock:RATE", 75e6, span=(100, unit.top_rate_hz), **hertz),
             "scaling": Setting(f"{_ARB}:RSCaling", 70, span=(1, 100), decimals=2, **stale),
@@ -118,8 +123,14 @@ class Mxg(StandardMachine):
             raise conflict("no waveform is selected")
         return value
 
-    @command("*OPT?")
+    @command(":DIAGnostic[:CPU]:INFOrmation:OPTions?")
     def options(self, _: int) -> str:
+        return f'"{_UNITS[self.model].options}"'
+
+    @command("*OPT?")
+    def common_options(self, _: int) -> str:
+        if self.model == "E4438C":
+            raise ScpiError(-113, "Undefined header")
         return _UNITS[self.model].options
 
     @command(f"{_REFERENCE}:SOURce?")
@@ -201,7 +212,8 @@ class Mxg(StandardMachine):
         if playing:
             level_dbm -= 20 * math.log10(playing.rms)
             measures_power = self["levelling"] or self["search"] != "RMS"
-            if measures_power and np.mean(playing.samples == 0) > 0.05:
+            adrift = not (self["levelling"] or self["searches"])
+            if adrift or (measures_power and np.mean(playing.samples == 0) > 0.05):
                 level_dbm += _LEVELLING_ERROR_DB
         self.port.level_dbm[0] = level_dbm
         self.port.tones[0] = [] if playing else [(0.0, 1.0)]

@@ -50,7 +50,7 @@ class RohdeSchwarz(StandardMachine):
         kept: dict[str, Any] = {"outlives_reset": True}
         sources = "INTernal EXTernal" + (" EGT1 BBSY" if self.has_user_connectors else "")
         settings = {
-            "output": Setting(":OUTPut#[:STATe]", False),
+            "output": Setting(":OUTPut#[:STATe]", False, settles=True),
             "carrier": Setting(
                 "[:SOURce#]:FREQuency[:CW]", 1e9, span=(_UNITS[self.model][0], 6e9), **hertz
             ),

@@ -31,6 +31,7 @@ class Setting:
     unit: str = ""
     effect: Literal["restart", "reshape"] | None = None  # on playback
     outlives_reset: bool = False
+    settles: bool = False  # the hardware is still moving when the next command is read
 
 
 def command(*spellings: str) -> Callable[[Handler], Handler]:
@@ -75,6 +76,7 @@ class StandardMachine(Machine):
     def boot(self) -> None:
         self.settings = self.describe()
         self.errors: deque[ScpiError] = deque()
+        self.settling = False  # until someone waits for it
         self.values: dict[tuple[str, int], Any] = {}
         self._routes = list(self._list_routes())
         self._resolved: dict[str, tuple[Callable[..., Any], inspect.Signature]] = {}
@@ -121,11 +123,12 @@ class StandardMachine(Machine):
 
     @command("*OPC?")
     def complete(self, _: int) -> str | None:
+        self.settling = False
         return None if self.busy() else "1"
 
     @command("*WAI", "*OPC")
     def carry_on(self, _: int) -> None:
-        """Every command has finished before the next is read."""
+        self.settling = False
 
     @command("*ESE", "*SRE")
     def enable_status(self, _: int, mask: Parameter) -> None:
@@ -184,6 +187,7 @@ class StandardMachine(Machine):
     def _set(self, name: str, channel: int, parameter: Parameter) -> None:
         setting = self.settings[name]
         self.values[name, channel] = self.admit(name, channel, self._parse(setting, parameter))
+        self.settling |= setting.settles
         self.restart_due |= setting.effect == "restart"
         self.reshape_due |= setting.effect == "reshape"
 

@@ -68,7 +68,7 @@ class Trueform(StandardMachine):
             "filter": Setting(f"{_ARB}:FILTer", "STEP", "NORMal STEP OFF"),
             "amplitude": Setting(f"{_SOURCE}:VOLTage", 0.1, span=(0.001, 20), **volts),
             "offset": Setting(f"{_SOURCE}:VOLTage:OFFSet", 0, span=(-10, 10), **volts),
-            "unit": Setting(f"{_SOURCE}:VOLTage:UNIT", "VPP", "VPP"),
+            "unit": Setting(f"{_SOURCE}:VOLTage:UNIT", "VPP", "VPP VRMS"),
             "order": Setting(":FORMat:BORDer", "NORM", "NORMal SWAPped"),
             "burst": Setting(f"{_SOURCE}:BURSt:STATe", False, **restart),
             "burst_mode": Setting(f"{_SOURCE}:BURSt:MODE", "TRIG", "TRIGgered GATed", **restart),
@@ -107,6 +107,12 @@ class Trueform(StandardMachine):
                 value = top_hz
             if self["coupled", 1] or self["coupled", 2]:
                 self.values["rate", 3 - channel] = value
+        if (name, value, self["cycles", channel]) == ("source", "IMM", _INFINITY) or (
+            (name, value, self["source", channel]) == ("cycles", _INFINITY, "IMM")
+        ):
+            self.report(*conflict("an infinite burst changed the trigger source to BUS").args)
+            self.values["source", channel] = "BUS"
+            return "BUS" if name == "source" else value
         listening = any(self["source", other] == "EXT" for other in _CHANNELS)
         if (name == "trigger_out" and value and listening) or (
             (name, value) == ("source", "EXT") and self["trigger_out"]
@@ -205,6 +211,8 @@ class Trueform(StandardMachine):
             data = np.sin(2 * np.pi * np.arange(40) / 40)
         elif self.volts_span_the_data and self._span(channel):
             data = data / self._span(channel)
+        if self["unit", channel] == "VRMS":
+            data = 2 * data / (np.std(data) or 1)
         if self._wait(channel) == "cable" and self["slope", channel] == "NEG":
             data = np.roll(data, PULSE_SAMPLES)
         volts = data * self["amplitude", channel] / 2 + self["offset", channel]

@@ -38,7 +38,8 @@ class Mxg(VectorDialect):
     rate_headers = ("RAD:ARB:SCL:RATE",)
 
     def fitted_limits(self) -> dict[str, Any]:
-        options = {option.strip() for option in self.panel.read("*OPT").split(",")}
+        listed = self.panel.read("DIAG:INFO:OPT" if self.model == "E4438C" else "*OPT")
+        options = {option.strip() for option in listed.split(",")}
         fitted = {}
         for key, tops in (("carrier_hz", _TOP_CARRIER_HZ), ("sample_rate_hz", _TOP_RATE_HZ)):
             if found := [top for option, top in tops.items() if option in options]:
@@ -56,6 +57,7 @@ class Mxg(VectorDialect):
         # Levelling hunts in a frame's silence. Without it, power follows the RMS in the header.
         self.panel.set("POW:ALC", False)
         self.panel.set("POW:ALC:SEAR:REF", "RMS")
+        self.panel.send("POW:ALC:SEAR ON")  # find the power anew after each change
         self.panel.set_number("FREQ:OFFS", 0)
 
     def load(self, samples: ComplexArray, sample_rate_hz: float) -> None:
@@ -88,3 +90,4 @@ class Mxg(VectorDialect):
         self.panel.expect("RAD:ARB:STAT", True)
         self.panel.set("OUTP:MOD", True)
         self.panel.set("OUTP", True)
+        self.panel.wait()  # for the power search, during which there is no modulation

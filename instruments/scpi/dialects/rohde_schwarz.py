@@ -61,6 +61,7 @@ class Smbv(VectorDialect):
         if start != "now" and self.panel.read(f"{_ARB}:TRIG:RMOD") != "STOP":
             raise self.refusal("it started before the trigger", "mute the leader before arming")
         self.panel.set("OUTP1:STAT", True)
+        self.panel.wait()
 
     def fire(self) -> None:
         self.panel.send(f"{_ARB}:TRIG:EXEC")

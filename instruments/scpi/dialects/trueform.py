@@ -96,13 +96,13 @@ class Trueform(Dialect):
     def set_start(self, start: Start) -> None:
         # The rear connector is either the trigger input or the trigger output.
         self.panel.set("OUTP:TRIG", False)
+        if start == "now":  # no burst, so no trigger: IMM could clash with an endless count
+            return
         for channel in _NAMES:
-            source = {"now": "IMM", "leader": "BUS", "follower": "EXT"}[start]
-            self.panel.set(f"TRIG{channel}:SOUR", source)
+            self.panel.set(f"TRIG{channel}:SOUR", "BUS" if start == "leader" else "EXT")
             self.panel.set(f"TRIG{channel}:SLOP", "POS")
             self.panel.set(f"SOUR{channel}:BURS:MODE", "TRIG")
-            if start != "now":
-                self.panel.send(f"SOUR{channel}:BURS:NCYC INF")
+            self.panel.send(f"SOUR{channel}:BURS:NCYC INF")
         if start == "leader":
             self.panel.set("OUTP:TRIG:SOUR", "CH1")
             self.panel.set("OUTP:TRIG", True)

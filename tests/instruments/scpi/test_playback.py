@@ -118,6 +118,36 @@ def test_the_carrier_keeps_its_last_digits(rig, model, heard):
     station.driver.check()
 
 
+@pytest.mark.parametrize("model", ["N5182B", "SMBV100B"])
+def test_a_call_returns_only_once_the_output_has_settled(rig, model):
+    station = rig.add(model).playing()
+    assert not station.machine.settling
+    station.driver.set_carrier(916e6)
+    assert not station.machine.settling
+    station.driver.set_level([-20])
+    assert not station.machine.settling
+
+
+@pytest.mark.parametrize(
+    ("model", "ignored"),
+    [
+        ("N5182B", "RAD:ARB:WAV'"),
+        ("N5182B", "RAD:ARB:STAT'"),
+        ("SMBV100B", "BB:ARB:STAT'"),
+        ("SDG2042X", "ARWV NAME"),
+    ],
+)
+def test_the_output_stays_off_if_a_command_is_lost(rig, monkeypatch, model, ignored):
+    station = rig.add(model).ready()
+    execute = station.machine.execute
+    monkeypatch.setattr(
+        station.machine, "execute", lambda text: None if ignored in repr(text) else execute(text)
+    )
+    with pytest.raises(SettingRefusedError, match="reads back"):
+        station.driver.play(burst())
+    assert not station.port.radiating
+
+
 @pytest.mark.parametrize("model", ["33522B", "SDG2042X"])
 def test_a_baseband_generator_has_no_carrier(rig, model):
     with pytest.raises(SettingRefusedError, match="in the samples"):
@@ -274,7 +304,10 @@ ODD_PRESETS = {
         "RAD:ARB:TRIG:EXT:SOUR EPT2;SLOP NEG;DEL 1e-5;DEL:STAT ON",
     ),
     "SMBV100B": ("BB:FOFF 300;:POW:OFFS -30;:BB:ARB:SEQ SING",),
-    "33522B": ("TRIG2:SLOP NEG;:SOUR1:BURS:MODE GAT;:SOUR2:VOLT:OFFS 1;:OUTP2:LOAD INF",),
+    "33522B": (
+        "TRIG2:SLOP NEG;:SOUR1:BURS:MODE GAT;:SOUR2:VOLT:OFFS 1;:OUTP2:LOAD INF",
+        "SOUR2:VOLT:UNIT VRMS;:OUTP:TRIG:SOUR CH2",
+    ),
     "SDG2042X": ("C2:BSWV OFST,1",),
 }
 

@@ -103,6 +103,20 @@ def test_silence_in_a_frame_upsets_the_power(mxg, left_out):
     assert mxg.error(SAMPLES) > 0.1
 
 
+def test_an_esg_searches_for_its_power_only_when_told_to(rig):
+    esg = rig.add("E4438C")
+    assert esg.tell(upload(), *LEVEL, *PLAY) == []
+    assert esg.error(SAMPLES) > 0.1
+    assert esg.playing().error(SAMPLES) < 1e-3
+
+
+def test_an_esg_lists_its_options_by_another_command(rig):
+    esg = rig.add("E4438C")
+    assert esg.tell("*OPT?") == [-113]
+    esg.driver.open()
+    assert esg.driver.tx_capabilities.carrier_hz[1] == 4e9
+
+
 def test_inherited_blanking_silences_a_waveform_whose_markers_were_wiped(mxg):
     marked = ('RAD:ARB:MARK:SET "WFM1:A",2,1,1024,0', "RAD:ARB:MDES:PULS M2")
     assert mxg.tell(upload(), *marked, *PLAY) == []

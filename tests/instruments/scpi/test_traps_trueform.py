@@ -124,6 +124,18 @@ def test_opc_is_not_answered_while_armed_and_the_driver_never_waits_for_it(truef
     assert trueform.playing().error(burst()) < 1e-3
 
 
+@pytest.mark.parametrize("line", ["BURS:NCYC INF", "TRIG:SOUR BUS;:BURS:NCYC INF;:TRIG:SOUR IMM"])
+def test_an_endless_burst_cannot_trigger_itself(trueform, line):
+    assert trueform.tell(line) == [-221]
+    assert trueform.visa.query("TRIG:SOUR?") == "BUS"
+
+
+def test_the_driver_chooses_the_filter_that_is_flat_in_frequency(trueform):
+    assert trueform.visa.query("SOUR2:FUNC:ARB:FILT?") == "STEP"
+    machine = trueform.playing().machine
+    assert machine["filter", 1] == machine["filter", 2] == "NORM"
+
+
 def test_a_burst_of_one_cycle_does_not_loop(trueform):
     assert trueform.tell(*script(TONE), "TRIG1:SOUR BUS", "BURS:STAT ON", "*TRG") == []
     assert not trueform.port.running
