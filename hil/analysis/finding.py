@@ -29,10 +29,19 @@ def find_in_file(
     max_cfo_hz: float | str | None = None,
     on_progress: Callable[[int], None] | None = None,
 ) -> tuple[list[FoundFrame], list[str]]:
-    """The frames, and cautions for the user. References are brought to the recording's rate."""
-    limit_hz = _Range.parse({"max_cfo_hz": max_cfo_hz}, "--max-cfo-hz").max_cfo_hz
     recording = open_recording(source, options)
     sent = [open_recording(path) for path in reference_paths]
+    return find_in_recording(recording, sent, max_cfo_hz, on_progress)
+
+
+def find_in_recording(
+    recording: Recording,
+    sent: Sequence[Recording],
+    max_cfo_hz: float | str | None = None,
+    on_progress: Callable[[int], None] | None = None,
+) -> tuple[list[FoundFrame], list[str]]:
+    """The frames, and cautions for the user. References are brought to the recording's rate."""
+    limit_hz = _Range.parse({"max_cfo_hz": max_cfo_hz}, "--max-cfo-hz").max_cfo_hz
     cautions = [
         f"{each.name}: {caution}"
         for each in (recording, *sent)

@@ -53,6 +53,12 @@ class _Outcome:
     damage: list[str] = field(default_factory=list)
     continues: bool = False  # the previous job's capture
     edges: list[float] = field(default_factory=list)  # its first and last frames' arrivals
+    user: dict[str, Any] | None = None  # what the user's code stored with the first capture
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            row | ({"user": self.user} if self.user else {}) for row in self.tally.rows(self.values)
+        ]
 
 
 def replay(
@@ -128,7 +134,7 @@ def replay_captures(
             points[outcome.point] = outcome
         if on_progress:
             on_progress(outcome.n_samples)
-    rows = [row for _, each in sorted(points.items()) for row in each.tally.rows(each.values)]
+    rows = [row for _, each in sorted(points.items()) for row in each.rows()]
     return Results(rows, list(dict.fromkeys(warnings)))
 
 
@@ -171,6 +177,7 @@ def _run_job(job: _Job) -> _Outcome:
     outcome = _Outcome(
         first.point, first.values, total, continues=bool(job.span and job.span.start)
     )
+    outcome.user = first.metadata.get("user")
     for capture in job.captures:
         span = job.span or range(len(capture.samples))
         try:

@@ -1,8 +1,20 @@
 """The table that replays and simulations give."""
 
-from collections.abc import Iterator
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+
+from captures.atomic import atomic_file
+from captures.store.records import to_json
+from waveforms.errors import InputError
+
+Cell = str | int | float | bool | None
+# A spreadsheet runs a cell that begins with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @dataclass(frozen=True)
@@ -21,6 +33,85 @@ class Results:
     def as_json(self) -> dict[str, Any]:
         return {"results": self.rows, "warnings": self.warnings}
 
+    def table(self) -> list[dict[str, Cell]]:
+        """The rows with one scalar a cell, and the same columns in each."""
+        return same_columns(map(flatten, self.rows))
+
+
+def flatten(row: dict[str, Any]) -> dict[str, Cell]:
+    """`{"point": {"cfo_hz": [0, 3]}}` becomes `{"point_cfo_hz_tx1": 0, "point_cfo_hz_tx2": 3}`."""
+    flat: dict[str, Cell] = {}
+    for key, value in row.items():
+        if key == "notes":
+            flat[key] = "; ".join(value)
+        elif key == "flags":
+            flat[key] = "; ".join(f"{flag}: {count}" for flag, count in value.items())
+        elif key.endswith("_ci95"):
+            flat[f"{key}_low"], flat[f"{key}_high"] = value
+        else:
+            flat.update(_cells(key, value, "" if key == "user" else "tx"))
+    return flat
+
+
+def _cells(name: str, value: Any, counted: str) -> Iterator[tuple[str, Cell]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _cells(f"{name}_{key}", item, counted)
+    elif isinstance(value, list | tuple):
+        for number, item in enumerate(value, start=1):
+            yield from _cells(f"{name}_{counted}{number}", item, counted)
+    else:
+        yield name, value
+
+
+def same_columns(rows: Iterable[dict[str, Cell]]) -> list[dict[str, Cell]]:
+    """Fill in with None what only other rows have. The point's columns come first."""
+    rows = list(rows)
+    names = dict.fromkeys(name for row in rows for name in row)
+    blank = dict.fromkeys(sorted(names, key=lambda name: not name.startswith("point_")))
+    return [blank | row for row in rows]
+
+
+def as_csv(table: list[dict[str, Cell]]) -> bytes:
+    """Text that a spreadsheet would run gets an apostrophe before it."""
+    text = io.StringIO()
+    lines = [*table[:1], *(row.values() for row in table)]
+    csv.writer(text).writerows(map(_inert, line) for line in lines)
+    # Excel takes UTF-8 for its own code page unless it is marked, and plain ASCII needs no mark.
+    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", "replace")
+
+
+def _inert(cell: Cell) -> Cell:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
+
+
+def check_output(path: Path, *suffixes: str, sources: Iterable[Path] = ()) -> None:
+    """Refuse a bad name before the work, not after. The suffix also protects other files."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name the file to write")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
+        raise InputError(f"{path} is being read, so it is not overwritten: choose another name")
+    if blocking := next((parent for parent in path.parents if parent.is_file()), None):
+        raise InputError(f"{path}: {blocking} is a file, not a folder")
+
+
+def write_output(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_file(path) as file:
+        file.write(content)
+
+
+def save_results(results: Results, path: Path) -> None:
+    """As CSV or JSON, by the suffix."""
+    check_output(path, ".csv", ".json")
+    if path.suffix.lower() == ".csv":
+        write_output(path, as_csv(results.table()))
+    else:
+        write_output(path, json.dumps(json.loads(to_json(results.as_json())), indent=2).encode())
+
 
 def describe_point(values: dict[str, Any]) -> str:
     return ", ".join(f"{key} = {describe_value(value)}" for key, value in values.items())
@@ -30,3 +121,10 @@ def describe_value(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(describe_value, value))}]"
     return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def describe_rate(row: dict[str, Any]) -> str:
+    """The bit error rate. With no errors it is a bound."""
+    if row["ber"] is None:
+        return "-"
+    return f"{row['ber']:.1e}" if row["bit_errors"] else f"<{row['ber_ci95'][1]:.1e}"

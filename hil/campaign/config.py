@@ -70,7 +70,9 @@ class Campaign(Settings):
 
 
 def load_campaign(
-    source: Source | Mapping[str, Any], bench: Source | BenchConfig | None = None
+    source: Source | Mapping[str, Any],
+    bench: Source | BenchConfig | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> Campaign:
     """Read a campaign file, or a table of its keys. `bench` takes the place of the one it names.
 
@@ -83,6 +85,7 @@ def load_campaign(
         values, name, folder = read_toml(path), str(path), path.parent
         if not values:
             raise InputError(f"{name}: the file is empty: a campaign needs at least one key")
+    values |= changes or {}
     if bench is not None:
         values["bench"] = bench if isinstance(bench, BenchConfig) else load_bench(bench)
     for key, default, load in (

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -24,8 +25,16 @@ def new_table(*headings: str) -> Table:
     return table
 
 
-def print_results(results: "Results", as_json: bool = False) -> None:
-    from hil.analysis.results import describe_point
+def check_csv(csv: Path | None, *sources: Path) -> None:
+    """Call this before the work, so that a bad name does not waste it."""
+    from hil.analysis.results import check_output
+
+    if csv is not None:
+        check_output(csv, ".csv", sources=sources)
+
+
+def print_results(results: "Results", as_json: bool = False, csv: Path | None = None) -> None:
+    from hil.analysis.results import describe_point, save_results
 
     if as_json:
         print_json(results.as_json())
@@ -37,14 +46,18 @@ def print_results(results: "Results", as_json: bool = False) -> None:
             warn(f"{describe_point(point)}: {note}" if as_json and point else note)
     for warning in results.warnings:
         warn(warning)
+    if csv is not None:
+        save_results(results, csv)
 
 
 def rate_text(row: Row) -> Text:
     """The bit error rate, coloured by how usable it is. With no errors it is a bound."""
+    from hil.analysis.results import describe_rate
+
     if row["ber"] is None:
-        return Text("-")
+        return Text(describe_rate(row))
     style = "green" if row["ber"] < 1e-3 else "yellow" if row["ber"] < 2e-2 else "red"
-    return Text(f"{row['ber']:.1e}" if row["bit_errors"] else f"<{row['ber_ci95'][1]:.1e}", style)
+    return Text(describe_rate(row), style)
 
 
 def numbers(values: Sequence[float | None], form: str) -> str:
@@ -52,6 +65,8 @@ def numbers(values: Sequence[float | None], form: str) -> str:
 
 
 def _print_point(title: str, rows: list[Row]) -> None:
+    from hil.analysis.results import describe_point
+
     first = rows[0]
     if title:
         stdout.print(Text(title, "bold"), soft_wrap=True)
@@ -65,6 +80,8 @@ def _print_point(title: str, rows: list[Row]) -> None:
         facts.append(f"; delays {numbers(first['delay_samples'], 'z.1f')} samples")
     for flag, count in first.get("flags", {}).items():
         facts.append(f"; {count} flagged {flag}", "not dim yellow")
+    if first.get("user"):
+        facts.append(f"; {describe_point(first['user'])}")
     stdout.print(facts, soft_wrap=True)
     table = new_table("receiver", "BER", "95 % interval", "errors", "bits", "SER", "EVM dB")
     for row in rows:

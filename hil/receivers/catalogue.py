@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from hil.receivers import detectors
+from hil.receivers import detectors, plugins
 from hil.receivers.decode import Frames, decode, decode_twice
 from hil.receivers.prefix import noise_gain
 from waveforms.arrays import ComplexArray
@@ -73,6 +73,22 @@ RECEIVERS = {
         Receiver("joint", partial(decode_twice, detector=detectors.joint), _needs_modest_block),
     )
 }
+_SUMMARIES = {
+    "conventional": "Combines as if the offsets were all the same",
+    "long-cp": "Cancels the offsets with the repeats in a long prefix",
+    "cljl": "Undoes each offset in its own branch of the combiner",
+    "hl": "cljl, then one round of interference cancellation",
+    "pic": "Parallel interference cancellation in three stages; pic:2 for two",
+    "zf": "Inverts the exact model",
+    "ml": "Tries every block; for small ones only",
+    "joint": "Near-optimal detection on every usable sample; the default",
+}
+
+
+def describe_receivers() -> dict[str, str]:
+    """Ours, then those that other packages have installed, which are not imported for this."""
+    installed = {name: f"Installed: {entry.value}" for name, entry in plugins.installed().items()}
+    return _SUMMARIES | {name: text for name, text in installed.items() if name not in RECEIVERS}
 
 
 def fitting_receivers(layout: Layout) -> list[str]:
@@ -94,16 +110,42 @@ def choose_receivers(wanted: Sequence[str | Receiver], layout: Layout) -> list[R
 
 
 def look_up(name: str) -> Receiver:
-    key = re.sub(r"[\s_]", "-", name.strip().lower())
+    """One of ours, or else one that another package has installed."""
+    key = plugins.plain_name(name)
     if key in RECEIVERS:
         return RECEIVERS[key]
     if not key.startswith("pic:"):
-        raise InputError(f"unknown receiver {name!r}: {suggest(key, RECEIVERS)}")
+        if key in plugins.installed():
+            return Receiver(key, partial(plugins.decode_with, plugins.load_installed(key)))
+        known = [*RECEIVERS, *plugins.installed()]
+        raise InputError(f"unknown receiver {name!r}: {suggest(key, known)}")
     if not re.fullmatch(r"pic:[0-9]{1,2}", key) or not 1 <= int(key[4:]) <= MAX_PIC_STAGES:
         raise InputError(f"receiver {name!r}: pic takes 1 to {MAX_PIC_STAGES} stages, as in pic:2")
     return replace(
         RECEIVERS["pic"], name=key, decode=_with(partial(detectors.pic, n_stages=int(key[4:])))
     )
+
+
+def adopt(wanted: Sequence[str | plugins.UserReceiver]) -> list[str | Receiver]:
+    """Turn the callables among a user's receivers into ours. Each needs a name of its own."""
+    adopted: list[str | Receiver] = []
+    taken = {*RECEIVERS, *(plugins.plain_name(each) for each in wanted if isinstance(each, str))}
+    for each in wanted:
+        if isinstance(each, str):
+            adopted.append(each)
+            continue
+        if not callable(each) or isinstance(each, type):
+            raise InputError(
+                f"receivers: each must be a name, a function or a callable object (got {each!r})"
+            )
+        name = plugins.name_of(each)
+        if plugins.plain_name(name) in taken:
+            raise InputError(
+                f"receivers: the name {name!r} is taken: give yours a `name` attribute of its own"
+            )
+        taken.add(plugins.plain_name(name))
+        adopted.append(Receiver(name, partial(plugins.decode_with, each)))
+    return adopted
 
 
 def warnings_for(
@@ -125,6 +167,8 @@ def receiver_warnings(
     name: str, layout: Layout, cfo_hz: Sequence[float], delay_samples: Sequence[float]
 ) -> list[str]:
     """The blind spots of one receiver, at offsets and delays that are planned or measured."""
+    if name.partition(":")[0] not in RECEIVERS:
+        return []
     warnings = []
     spread, spare = _spread(delay_samples), layout.long_cp_delay_spread_samples
     if name == "long-cp" and spare is not None and spare < spread <= layout.cp:

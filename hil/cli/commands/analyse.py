@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil.cli import reading
-from hil.cli.console import JsonFlag, Scheduler, Workers, counting, print_json, stdout, warn
+from hil.cli.console import (
+    CsvFile,
+    JsonFlag,
+    Scheduler,
+    Workers,
+    counting,
+    print_json,
+    stdout,
+    warn,
+)
 
 if TYPE_CHECKING:
     from hil.receivers.find import FoundFrame
@@ -33,6 +42,7 @@ def replay(
     workers: Workers = None,
     scheduler: Scheduler = None,
     json: JsonFlag = False,
+    csv: CsvFile = None,
     sample_rate: reading.SampleRate = None,
     format: reading.Format = None,
     variable: reading.Variable = None,
@@ -41,9 +51,10 @@ def replay(
 ) -> None:
     """Decode captures blind, and count each receiver's errors."""
     from hil.analysis.replay import replay
-    from hil.cli.tables import print_results
+    from hil.cli.tables import check_csv, print_results
     from hil.files import load_waveform
 
+    check_csv(csv, source)
     with counting("Replaying", "samples") as advance:
         results = replay(
             source,
@@ -55,7 +66,7 @@ def replay(
             scheduler=scheduler,
             on_progress=advance,
         )
-    print_results(results, json)
+    print_results(results, json, csv)
 
 
 @app.command(rich_help_panel="Analyse")

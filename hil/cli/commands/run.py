@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.console import JsonFlag, counting, print_json, stdout, warn
+from hil.cli.console import CsvFile, JsonFlag, counting, print_json, stdout, warn
 
 if TYPE_CHECKING:
     from hil.campaign.plan import Plan
@@ -34,15 +34,18 @@ def run(
         bool, typer.Option("--dry-run", help="Check the plan and show its cost. Nothing transmits.")
     ] = False,
     json: JsonFlag = False,
+    csv: CsvFile = None,
 ) -> None:
     """Record a campaign, then replay it with its receivers."""
     from hil.bench.signals import raising_on_signals
     from hil.campaign.plan import load_plan
     from hil.campaign.runner import new_run_folder
+    from hil.cli.tables import check_csv
     from waveforms.errors import InputError
 
     if resume and out is None:
         raise InputError("--resume needs --out, to name the run to continue")
+    check_csv(csv)
     plan = load_plan(campaign, bench)
     folder = out or new_run_folder(campaign.stem)
     if dry_run:
@@ -52,7 +55,7 @@ def run(
     again += ["--bench", bench] if bench else []
     with raising_on_signals():
         _record(plan, folder, resume=resume, resume_command=shlex.join([*again, "--resume"]))
-        _replay(plan, folder, as_json=json)
+        _replay(plan, folder, as_json=json, csv=csv)
 
 
 def _record(plan: "Plan", folder: Path, *, resume: bool, resume_command: str) -> None:
@@ -75,7 +78,7 @@ def _record(plan: "Plan", folder: Path, *, resume: bool, resume_command: str) ->
             ) from None
 
 
-def _replay(plan: "Plan", folder: Path, *, as_json: bool) -> None:
+def _replay(plan: "Plan", folder: Path, *, as_json: bool, csv: Path | None) -> None:
     from hil.analysis.replay import replay
     from hil.cli.tables import print_results
     from waveforms.errors import HilError
@@ -88,7 +91,7 @@ def _replay(plan: "Plan", folder: Path, *, as_json: bool) -> None:
     except KeyboardInterrupt:
         command = shlex.join(["hil", "replay", str(folder)])
         raise HilError(f"stopped after recording. The run is complete: {command}") from None
-    print_results(results, as_json)
+    print_results(results, as_json, csv)
 
 
 def _rehearse(plan: "Plan", folder: Path, *, resume: bool, as_json: bool) -> None:

@@ -54,7 +54,7 @@ def reproduce(
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")],
-    quick: Annotated[bool, typer.Option("--quick", help="A tenth of the frames.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="A fifth of the frames.")] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     json: JsonFlag = False,

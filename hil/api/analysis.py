@@ -1,0 +1,176 @@
+"""Replay, simulate, find and report."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.formats.options import ReadOptions
+from captures.recording import Recording
+from captures.store import records
+from hil.analysis import replay as replaying
+from hil.analysis.results import Results as Nested
+from hil.api.results import Results, log_warnings
+from hil.api.runs import Capture, Points, read_options
+from hil.api.waveform import FilePath, Table, WaveformLike, model_of, with_model
+from hil.parallel import Pool
+from hil.receivers.catalogue import Receiver, adopt
+from hil.receivers.plugins import UserReceiver
+from waveforms.errors import InputError
+
+Receivers = str | UserReceiver | Iterable[str | UserReceiver]
+Samples = FilePath | Capture | NDArray[Any]
+
+
+def replay(
+    source: Samples | Iterable[Capture],
+    /,
+    *,
+    receivers: Receivers = (),
+    waveform: WaveformLike | None = None,
+    phase: str = records.FINAL,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **reading: Any,
+) -> Results:
+    """Decode a run, a recording, captures or an array blind, and count each receiver's errors.
+
+    `waveform` says what was sent, where the source does not. `reading` is as for `read`.
+    """
+    chosen, options = _adopted(receivers), read_options(reading)
+    sent = None if waveform is None else model_of(waveform)
+    if isinstance(source, str | os.PathLike):
+        nested = replaying.replay(
+            Path(source).expanduser(),
+            waveform=sent,
+            receivers=chosen,
+            options=options,
+            phase=phase,
+            workers=workers,
+            scheduler=scheduler,
+        )
+        return _results(nested)
+    loose = [source] if isinstance(source, Capture | np.ndarray) else source
+    if not isinstance(loose, Iterable):
+        raise InputError(
+            f"replay: the source must be a path, captures or an array (got {source!r})"
+        )
+    captures = map(Points().place, (_in_memory(each, options) for each in loose))
+    with Pool(1 if workers is None else workers, scheduler) as pool:
+        nested = replaying.replay_captures(captures, chosen, sent, pool)
+    if not nested.rows:
+        raise InputError(nested.warnings[-1] if nested.warnings else "replay: no captures given")
+    return _results(nested)
+
+
+def simulate(
+    study: FilePath | Table | None = None,
+    /,
+    *,
+    receivers: Receivers = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **keys: Any,
+) -> Results:
+    """Monte-Carlo a study: a file, `keys` as in one, or a file with some of its keys replaced."""
+    from hil.studies import config
+    from hil.studies import simulate as simulating
+
+    source: config.StudySource
+    if study is None or isinstance(study, Mapping):
+        source = with_model({**(study or {}), **keys})
+    else:
+        source = config.load_study(study).replace(**with_model(keys)) if keys else study
+    chosen = _adopted(receivers)
+    return _results(
+        simulating.simulate(source, receivers=chosen, workers=workers, scheduler=scheduler)
+    )
+
+
+def find(
+    source: Samples,
+    references: Sequence[Samples] | NDArray[Any],
+    /,
+    *,
+    max_cfo_hz: float | None = None,
+    **reading: Any,
+) -> list[dict[str, Any]]:
+    """Find known waveforms, one for each transmitter. Gives the frames of `hil find --json`."""
+    from captures.formats.reader import open_recording
+    from hil.analysis.finding import find_in_recording
+
+    def opened(samples: Samples, options: ReadOptions) -> Recording:
+        if isinstance(samples, str | os.PathLike):
+            return open_recording(Path(samples).expanduser(), options)
+        return _in_memory(samples, options).samples
+
+    is_single = isinstance(references, str | os.PathLike | Capture) or (
+        isinstance(references, np.ndarray) and references.ndim == 1
+    )
+    listed: Any = [references] if is_single else references
+    sent = [opened(each, ReadOptions()) for each in listed]
+    if not sent:
+        raise InputError("find: needs a reference for each transmitter (got none)")
+    frames, cautions = find_in_recording(opened(source, read_options(reading)), sent, max_cfo_hz)
+    log_warnings(cautions)
+    return [asdict(frame) for frame in frames]
+
+
+def write_report(
+    runs: FilePath | Iterable[FilePath],
+    out: FilePath,
+    /,
+    *,
+    receivers: Receivers = (),
+    waveform: WaveformLike | None = None,
+    title: str | None = None,
+    plots: FilePath | None = None,
+    simulation: bool = True,
+    all_captures: bool = False,
+    workers: int | None = None,
+    **reading: Any,
+) -> None:
+    """Write what `hil report` does: one HTML page, and into the folder `plots` PDF and PNG."""
+    from hil.report.request import Request
+    from hil.report.write import write_report
+
+    paths = [runs] if isinstance(runs, str | os.PathLike) else runs
+    request = Request(
+        receivers=_adopted(receivers),
+        waveform=None if waveform is None else model_of(waveform),
+        options=read_options(reading),
+        simulation=simulation,
+        all_captures=all_captures,
+        workers=workers,
+    )
+    written = write_report(
+        [Path(path).expanduser() for path in paths],
+        Path(out).expanduser(),
+        request,
+        title=title,
+        plots=None if plots is None else Path(plots).expanduser(),
+    )
+    log_warnings(written.warnings)
+
+
+def _adopted(receivers: Receivers) -> list[str | Receiver]:
+    is_many = isinstance(receivers, Iterable) and not isinstance(receivers, str)
+    listed: Any = receivers if is_many else [receivers]
+    return adopt(list(listed))
+
+
+def _in_memory(samples: Capture | NDArray[Any], options: ReadOptions) -> records.Capture:
+    if isinstance(samples, Capture):
+        return samples._record
+    if isinstance(samples, str | os.PathLike):
+        raise InputError(f"{os.fspath(samples)}: replay takes one path at a time")
+    return records.Capture(Recording.of(samples, options.sample_rate_hz))
+
+
+def _results(nested: Nested) -> Results:
+    log_warnings(nested.warnings)
+    return Results(nested)

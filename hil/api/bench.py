@@ -1,0 +1,108 @@
+"""Drive a bench by hand."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from typing import Any
+
+from pydantic import Field
+
+from hil.api.runs import Capture
+from hil.api.waveform import FilePath, WaveformLike, model_of
+from hil.bench import session
+from hil.bench.config import load_bench
+from hil.campaign.config import LEVEL_KEY, MAX_FRAMES
+from hil.campaign.takers import as_capture, targets_of
+from hil.sweep import PER_TRANSMITTER_KEYS, Point, expand, read_sweep
+from waveforms.errors import HilError, InputError
+from waveforms.frames import Frame, build_frame
+from waveforms.settings import Settings
+from waveforms.units import Count
+
+
+class _Length(Settings):
+    frames: Count = Field(ge=1, le=MAX_FRAMES)
+
+
+class Bench:
+    """An open bench. One thread uses it, except that any thread may call `mute`."""
+
+    def __init__(self, _session: session.Bench) -> None:
+        self._session = _session
+        self._playing: tuple[Frame, Point] | None = None
+        self._is_open, self._path_may_have_changed = True, False
+
+    @property
+    def simulated(self) -> bool:
+        """True for in-process instruments and for emulators alike."""
+        return self._session.simulated
+
+    def transmit(self, waveform: WaveformLike, /, **point: Any) -> None:
+        """Send `waveform` until told otherwise, calibrating first if need be.
+
+        `point` has one value for any keys of a sweep: `snr_db=20, cfo_hz=[0, 3000]`.
+        """
+        bench, self._playing = self._open(), None
+        wanted = _one_point(waveform, point)
+        frame = build_frame(wanted.waveform)
+        if self._path_may_have_changed:
+            self._path_may_have_changed = False
+            bench.forget_calibration()
+        bench.set_up(frame, targets_of(wanted))
+        self._playing = frame, wanted
+
+    def capture(self, frames: int = 10) -> Capture:
+        """So many whole frames, taken again until they are within the bench's tolerances."""
+        bench, playing = self._open(), self._playing
+        if playing is None:
+            raise HilError("the bench is silent: call transmit before capture")
+        frames = _Length.parse({"frames": frames}, "capture").frames
+        frame, point = playing
+        record = as_capture(bench.capture(frames), frame=frame, values=point.values)
+        metadata = record.metadata | {"carrier_hz": bench.config.carrier_hz}
+        return Capture(replace(record, metadata=metadata), _provenance(bench))
+
+    def mute(self) -> None:
+        """Silence every transmitter. Do so before changing the path: `transmit` calibrates anew."""
+        self._playing, self._path_may_have_changed = None, True
+        if self._is_open:
+            self._session.mute()
+
+    def _open(self) -> session.Bench:
+        if not self._is_open:
+            raise HilError("the bench is closed: use it inside its `with` block")
+        return self._session
+
+
+@contextmanager
+def open_bench(bench: FilePath = "sim") -> Iterator[Bench]:
+    """Open a preset or a bench file in a `with` block. However that ends, the bench is muted."""
+    with session.open_bench(load_bench(bench)) as opened:
+        facade = Bench(opened)
+        try:
+            yield facade
+        finally:
+            facade._is_open = False
+
+
+def _provenance(bench: session.Bench) -> dict[str, Any]:
+    config = bench.config.model_dump(mode="json", exclude_none=True)
+    return {
+        "bench": config | {"simulated": bench.config.in_process},
+        "instruments": {name: asdict(identity) for name, identity in bench.identities.items()},
+    }
+
+
+def _one_point(waveform: WaveformLike, values: dict[str, Any]) -> Point:
+    table = {
+        key: [value] if key in PER_TRANSMITTER_KEYS else value for key, value in values.items()
+    }
+    model = model_of(waveform)
+    try:
+        points = expand(read_sweep(table, [LEVEL_KEY]), model)
+    except InputError as error:
+        cause = str(error).removeprefix("sweep").lstrip(".: ").partition("; a point is")[0]
+        raise InputError(f"transmit: {cause}") from None
+    if len(points) > 1:
+        raise InputError("transmit: takes one value for each key: loop over them, or use hil.run")
+    return points[0]

@@ -1,0 +1,1 @@
+"""`hil report`: one self-contained page about one or more runs."""

@@ -1,0 +1,55 @@
+"""Arrange the rows of several runs as charts: one for each swept key, in panels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hil.analysis.results import describe_point, describe_value
+from hil.panel.curves import Abscissa, Sweep, Values
+from hil.report.request import spread
+from hil.report.source import Source
+
+MAX_CHARTS, MAX_PANELS = 5, 9
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`panels` has, under the values that each one holds, the names of its points.
+
+    Points that are on no sweep get a chart whose abscissa has no key.
+    """
+
+    abscissa: Abscissa
+    panels: dict[str, set[str]]
+    n_panels: int  # before any were left out
+
+
+def arrange(sources: Sequence[Source]) -> list[Chart]:
+    by_run = [[capture.values for capture, _ in source.points()] for source in sources]
+    points = list({describe_point(values): values for run in by_run for values in run}.values())
+    sweep = Sweep(points)
+    charts = [_chart(sweep, key, by_run) for key in sweep.keys[:MAX_CHARTS]]
+    loose = [values for values in points if not any(key in values for key in sweep.keys)]
+    if loose:
+        # A point with no values fits beside any other.
+        names = {describe_point(values) for values in loose}
+        charts.append(Chart(sweep.abscissa(None), {"": names}, 1))
+    return charts
+
+
+def _chart(sweep: Sweep, key: str, by_run: list[list[Values]]) -> Chart:
+    held = [other for other in sweep.keys if other != key and not _follows(other, key, by_run)]
+    panels: dict[str, set[str]] = {}
+    for values in sweep.points:
+        if key in values:
+            title = describe_point({other: values[other] for other in held if other in values})
+            panels.setdefault(title, set()).add(describe_point(values))
+    return Chart(sweep.abscissa(key), dict(spread(list(panels.items()), MAX_PANELS)), len(panels))
+
+
+def _follows(other: str, key: str, by_run: list[list[Values]]) -> bool:
+    """Whether `other` has one value for each of `key`, so that holding it would leave no curve."""
+    for run in by_run:
+        pairs = {(describe_value(each.get(key)), describe_value(each.get(other))) for each in run}
+        if len(pairs) > len(dict(pairs)):
+            return False
+    return True

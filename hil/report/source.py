@@ -1,0 +1,121 @@
+"""Read one run or recording, and replay as much of it as a report needs."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from captures.formats.reader import open_captures
+from captures.store.records import FINAL, Capture, RunHeader
+from captures.store.run import is_run, open_run
+from hil.analysis.replay import planned_receivers, replay_captures
+from hil.analysis.results import describe_point
+from hil.parallel import Pool, usable_cores
+from hil.receivers.catalogue import Receiver
+from hil.report.census import Census
+from hil.report.request import Request
+from waveforms.errors import InputError
+from waveforms.frames import Frame, build_frame
+
+MAX_SAMPLES = 1 << 27
+_SAMPLES_WORTH_WORKERS = 1 << 24
+# Of a capture that is longer than its point's share, at least this many periods are replayed.
+_LEAST_PERIODS = 4
+
+Row = dict[str, Any]
+Origin = Literal["simulated", "emulated", "instruments", "unknown"]
+
+
+@dataclass
+class Source:
+    name: str
+    header: RunHeader
+    census: Census
+    receivers: Sequence[str | Receiver]
+    sent: Frame | None  # in place of the captures' own
+    rows: list[Row] = field(default_factory=list)
+    simulated_rows: list[Row] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    simulation_note: str = ""
+
+    @property
+    def origin(self) -> Origin:
+        bench = self.header.bench
+        if not bench:
+            return "unknown"
+        if bench.get("simulated"):
+            return "simulated"
+        return "emulated" if bench.get("emulated") else "instruments"
+
+    def points(self) -> list[tuple[Capture, list[Row]]]:
+        """Each replayed point's first capture, and its row for each receiver."""
+        rows: dict[str, list[Row]] = {}
+        for row in self.rows:
+            rows.setdefault(describe_point(row["point"]), []).append(row)
+        firsts = (capture for _, capture in sorted(self.census.first_of_point.items()))
+        named = ((capture, describe_point(capture.values)) for capture in firsts)
+        return [(capture, rows[name]) for capture, name in named if name in rows]
+
+    def frame_of(self, capture: Capture) -> Frame:
+        frame = self.sent or capture.frame
+        if frame is None:
+            raise InputError(f"{capture.samples.name} does not say what was sent: pass --waveform")
+        return frame
+
+
+def read_source(path: Path, name: str, request: Request) -> Source:
+    header, captures, warnings = _open(path, request)
+    census = Census()
+    for capture in captures():
+        census.add(capture)
+    receivers = request.receivers or (() if request.waveform else planned_receivers(header))
+    sent = build_frame(request.waveform) if request.waveform else None
+    source = Source(name, header, census, receivers, sent)
+
+    chosen = captures()
+    if census.samples > MAX_SAMPLES and not request.all_captures:
+        chosen = _first_share(source, chosen)
+    workers = request.workers
+    if workers is None:
+        workers = usable_cores() if census.samples > _SAMPLES_WORTH_WORKERS else 1
+    with Pool(workers) as pool:
+        results = replay_captures(chosen, receivers, request.waveform, pool, request.on_progress)
+    source.rows = results.rows
+    source.warnings = list(dict.fromkeys([*warnings(), *results.warnings, *source.warnings]))
+    if not source.rows:
+        raise InputError(source.warnings[-1] if source.warnings else f"{path} holds no captures")
+    if path.is_dir() and census.captures != header.planned_captures:
+        planned = f" of {header.planned_captures:,}" if header.planned_captures else ""
+        source.warnings.append(f"the run is not complete: {census.captures:,}{planned} captures")
+    return source
+
+
+def _open(
+    path: Path, request: Request
+) -> tuple[RunHeader, Callable[[], Iterable[Capture]], Callable[[], list[str]]]:
+    """The header, a way to go through the captures, and what has been found wrong so far."""
+    if is_run(path):
+        run = open_run(path)
+        return run.header, run.captures, lambda: list(map(str, run.damaged.values()))
+    header, captures, cautions = open_captures(path, request.options)
+    return header, lambda: (each for each in captures if each.phase == FINAL), lambda: cautions
+
+
+def _first_share(source: Source, captures: Iterable[Capture]) -> Iterator[Capture]:
+    """Each point's first captures, up to an equal share of the limit. Says what it left out."""
+    share = MAX_SAMPLES // len(source.census.first_of_point)
+    taken: Counter[int] = Counter()
+    for capture in captures:
+        most = max(share, _LEAST_PERIODS * source.frame_of(capture).waveform.period_samples)
+        if taken[capture.point] and taken[capture.point] + len(capture.samples) > most:
+            continue
+        if len(capture.samples) > most and capture.frames is None:
+            capture = replace(capture, samples=capture.samples.window(0, most))
+        taken[capture.point] += len(capture.samples)
+        yield capture
+    if taken.total() < source.census.samples:
+        source.warnings.append(
+            f"the rates come from the beginning of each point: {taken.total():,} of "
+            f"{source.census.samples:,} samples. --all-captures replays them all"
+        )

@@ -1,0 +1,113 @@
+"""What `import hil` exports is kept for good. Lines may be added to surface.txt, never changed."""
+
+import ast
+import inspect
+import os
+import pkgutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hil
+from waveforms.layout import Waveform
+
+ROOT = Path(hil.__file__).parents[1]
+
+
+def signature(function):
+    """Without annotations, and without the parameters that only the library passes."""
+    parameters = [
+        each.replace(annotation=each.empty)
+        for each in inspect.signature(function).parameters.values()
+        if each.name != "self" and not each.name.startswith("_")
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def members(name, cls):
+    if issubclass(cls, Exception):
+        yield f"{name}({', '.join(base.__name__ for base in cls.__bases__)})"
+        return
+    yield name + signature(cls)
+    fields = {field for base in cls.__mro__ for field in vars(base).get("__annotations__", ())}
+    for member in sorted(fields | set(dir(cls))):
+        if not member.startswith("_"):
+            value = getattr(cls, member, None)
+            yield f"{name}.{member}{signature(value) if callable(value) else ''}"
+
+
+def surface():
+    for name in hil.__all__:
+        export = getattr(hil, name)
+        yield from members(name, export) if isinstance(export, type) else [name + signature(export)]
+
+
+def python(*arguments, cwd, **variables):
+    command, environment = [sys.executable, *arguments], os.environ | variables
+    return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+
+
+def test_the_exports_are_exactly_those_promised():
+    assert list(surface()) == Path(__file__).with_name("surface.txt").read_text().splitlines()
+
+
+def test_objects_have_no_public_attributes_but_those_promised(tmp_path):
+    promised = {line.partition("(")[0] for line in surface()}
+    with hil.open_bench() as bench, hil.record(tmp_path / "run") as recorder:
+        bench.transmit("sfbc")
+        recorder.add(capture := bench.capture(1))
+    objects = [bench, recorder, capture, capture.waveform, hil.open_run(recorder)]
+    found = {f"{type(each).__name__}.{name}" for each in objects for name in dir(each)}
+    assert {name for name in found if "._" not in name} <= promised
+
+
+def test_a_waveform_declares_every_key_of_the_file():
+    assert {f"Waveform.{key}" for key in Waveform.model_fields} <= set(surface())
+
+
+def test_type_checkers_see_every_export():
+    nodes = ast.walk(ast.parse(Path(hil.__file__).read_text()))
+    names = {
+        node.name for node in nodes if isinstance(node, ast.alias) and node.asname == node.name
+    }
+    assert names == set(hil.__all__)
+    assert (ROOT / "hil" / "py.typed").exists()
+
+
+def test_no_submodule_can_take_an_exports_place():
+    assert not {module.name for module in pkgutil.iter_modules(hil.__path__)} & set(hil.__all__)
+
+
+def test_a_misspelt_name_is_an_attribute_error():
+    assert hil.__version__[0].isdigit()
+    assert not hasattr(hil, "Wavefrom")
+
+
+def test_importing_loads_nothing_heavy(tmp_path):
+    script = "import sys, hil; print({'numpy', 'pydantic', 'waveforms'} & set(sys.modules))"
+    assert python("-c", script, cwd=tmp_path).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("shadow", ["waveforms.py", "instruments/__init__.py", "captures.py"])
+def test_a_file_that_shadows_a_package_is_named(tmp_path, shadow):
+    (tmp_path / shadow).parent.mkdir(exist_ok=True)
+    (tmp_path / shadow).write_text("raise SystemExit('the shadow was run')")
+    last_line = python("-c", "import hil", cwd=tmp_path).stderr.splitlines()[-1]
+    assert last_line.startswith(f"ImportError: {tmp_path / shadow} shadows")
+
+
+def test_the_command_names_a_shadow_in_one_line(tmp_path):
+    (tmp_path / "captures.py").touch()
+    (tmp_path / "hil").write_text("from hil.cli.main import main")
+    for arguments in (["-m", "hil", "--help"], ["hil"]):
+        done = python(*arguments, cwd=tmp_path)
+        assert done.returncode == 1
+        assert done.stderr.startswith(f"hil: {tmp_path / 'captures.py'} shadows")
+        assert done.stderr.count("\n") == 1
+
+
+def test_a_folder_of_data_is_no_shadow(tmp_path):
+    (tmp_path / "captures").mkdir()
+    assert python("-c", "import hil, captures.atomic", cwd=tmp_path).returncode == 0

@@ -1,0 +1,34 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# Something that each one prints only if it has worked.
+EXPECTED = {
+    "foreign_recording.py": r"joint +<\S+ +0 +7680 +0",
+    "loop_by_hand.py": r"snr_db = 13, .*cable = short +joint",
+    "offset_sweep.py": r"\[0, 3000\], snr_db = 14 +conventional +\d.\de-01",
+    "own_receiver.py": r"(?s)least_squares +(<|\d.\de-0[2-9]).*least_squares",
+    "step_attenuator.py": r"2 +10 +10 ",
+    "delays.campaign.toml": r"delay_samples = \[0, 36\]",
+    "relays.study.toml": r"protocol = df",
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.*")), ids=lambda p: p.name)
+def test_each_example_runs(path, cli, capsys):
+    if path.suffix == ".py":
+        runpy.run_path(path, run_name="__main__")
+        printed = capsys.readouterr().out
+    else:
+        outcome = cli("simulate" if ".study" in path.name else "run", path)
+        assert outcome.status == 0, outcome.stderr
+        printed = outcome.stdout
+    assert re.search(EXPECTED[path.name], printed), printed
