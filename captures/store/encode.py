@@ -11,7 +11,8 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from captures.recording import BLOCK_SAMPLES, Pairs, Recording
+from captures.recording import Pairs, Recording
+from captures.store.chunks import checksummed_chunks
 from captures.store.records import Capture, RunHeader, describe, frame_name, to_json, utc_now
 from captures.store.seal import FORMAT, SEAL_BYTES
 from waveforms.frames import Frame
@@ -36,8 +37,8 @@ class PartBuilder:
         self._rows += rows
         self._recordings += recordings
 
-    def write(self, file: BinaryIO, header: RunHeader) -> int:
-        """Write the HDF5 file, and return the offset beyond which it holds only samples."""
+    def write(self, file: BinaryIO, header: RunHeader) -> tuple[int, int]:
+        """Write the HDF5 file. Returns where its samples begin, and where it ends."""
         guard = _Guard(file)
         # Ctrl-C is raised in the main thread only, and must not land in a callback of libhdf5's.
         with ThreadPoolExecutor(1, "hil-encode") as thread:
@@ -46,7 +47,7 @@ class PartBuilder:
             finally:
                 guard.abandon()
 
-    def _write(self, guard: "_Guard", header: RunHeader) -> int:
+    def _write(self, guard: "_Guard", header: RunHeader) -> tuple[int, int]:
         lengths = np.array([len(recording) for recording in self._recordings], np.int64)
         spans = np.column_stack([np.cumsum(lengths) - lengths, lengths])
         total = int(lengths.sum())
@@ -66,12 +67,11 @@ class PartBuilder:
             )
             part.flush()
             head_end = guard.end
-            start = 0
-            for block in self._blocks():
+            stored = checksummed_chunks(self._blocks(), chunk, samples.dtype)
+            for number, content in enumerate(stored):
                 guard.raise_if_failed()
-                samples[start : start + len(block)] = block
-                start += len(block)
-        return head_end
+                samples.id.write_direct_chunk((number * chunk, 0), content)
+        return head_end, guard.end
 
     def _name(self, frame: Frame | None) -> str | None:
         if frame is None:
@@ -88,18 +88,9 @@ class PartBuilder:
             group["bits"] = frame.bits
 
     def _blocks(self) -> Iterator[Pairs]:
-        """All samples in order. Short captures are joined, because each HDF5 write is slow."""
-        waiting: list[Pairs] = []
-        count = 0
         for recording in self._recordings:
             for start, stop in recording.spans():
-                waiting.append(recording.stored(start, stop))
-                count += stop - start
-                if count >= BLOCK_SAMPLES // 4:
-                    yield waiting[0] if len(waiting) == 1 else np.concatenate(waiting)
-                    waiting, count = [], 0
-        if waiting:
-            yield np.concatenate(waiting)
+                yield recording.stored(start, stop)
 
 
 class _Guard(io.RawIOBase):
@@ -117,7 +108,9 @@ class _Guard(io.RawIOBase):
 
     def write(self, data: Any) -> int:
         with self._deferring():
-            self._file.seek(self._position)
+            # The file may be a reused buffer, whose old bytes must not show through a gap.
+            self._file.seek(min(self._position, self.end))
+            self._file.write(bytes(max(self._position - self.end, 0)))
             self._file.write(data)
         self._position += len(data)
         self.end = max(self.end, self._position)
@@ -127,7 +120,7 @@ class _Guard(io.RawIOBase):
         data = b""
         with self._deferring():
             self._file.seek(self._position)
-            data = self._file.read(len(buffer))
+            data = self._file.read(min(len(buffer), max(self.end - self._position, 0)))
         memoryview(buffer).cast("B")[:] = data.ljust(len(buffer), b"\0")
         self._position += len(buffer)
         return len(buffer)
@@ -157,10 +150,8 @@ class _Guard(io.RawIOBase):
 @contextmanager
 def _hdf5(guard: _Guard) -> Iterator[h5py.File]:
     try:
-        # HDF5 1.8 is what older MATLAB reads. A small chunk cache stays in the processor's.
-        with h5py.File(
-            guard, "w", userblock_size=SEAL_BYTES, libver=("earliest", "v108"), rdcc_nbytes=1 << 20
-        ) as part:
+        # HDF5 1.8 is what older MATLAB reads.
+        with h5py.File(guard, "w", userblock_size=SEAL_BYTES, libver=("earliest", "v108")) as part:
             yield part
     finally:
         guard.raise_if_failed()

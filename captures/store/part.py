@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from captures.recording import Pairs, Recording
+from captures.store.chunks import read_samples
 from captures.store.records import Capture, RunHeader
 from captures.store.seal import DamagedPartError, check_seal
 from waveforms.errors import HilError
@@ -92,7 +93,7 @@ def _fetch(
         return np.empty((0, 2), dtype)
     samples = _verified_samples(*identity)
     with _blaming(identity[0]):
-        return samples[offset + start : offset + stop]
+        return read_samples(samples, offset + start, offset + stop)
 
 
 @lru_cache(maxsize=4)

@@ -32,9 +32,8 @@ class DamagedPartError(InputError):
         return f"{self.path} is damaged: {self.cause}"
 
 
-def write_seal(file: BinaryIO, head_end: int) -> None:
+def write_seal(file: BinaryIO, head_end: int, size: int) -> None:
     """Fill in the user block of a finished HDF5 file whose samples begin at `head_end`."""
-    size = file.seek(0, 2)
     head, body = _crc(file, SEAL_BYTES, head_end), _crc(file, head_end, size)
     text = f"format {FORMAT}\nhead {head_end} {head:08x}\nbody {size} {body:08x}\n"
     file.seek(0)

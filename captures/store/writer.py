@@ -49,6 +49,7 @@ class RunWriter:
         self.set_aside: list[DamagedPartError] = []
         self._part_bytes, self._part_seconds = part_bytes, part_seconds
         self._batch = _Batch()
+        self._images = io.BytesIO(), io.BytesIO()
         self._writing: tuple[Future[None], list[Key]] | None = None
         self._failure: WriteError | None = None
         with ExitStack() as stack:
@@ -124,13 +125,14 @@ class RunWriter:
             self.set_aside.append(error)
 
     def _start_part(self) -> None:
-        image = io.BytesIO()
-        head_end = self._batch.builder.write(image, self.header)
+        # Two images take turns, as fresh memory costs more than all else that goes into a part.
+        image = self._images[self._next_part % 2]
+        head_end, size = self._batch.builder.write(image, self.header)
         # Let go of the batch first: an interrupt may then drop it, but never saves it twice.
         batch, self._batch = self._batch, _Batch()
         self._next_part += 1
         path = part_path(self.folder, self._next_part - 1)
-        self._writing = self._disk.submit(_save_image, path, image, head_end), batch.keys
+        self._writing = self._disk.submit(_save_image, path, image, head_end, size), batch.keys
 
     def _collect(self, *, wait: bool) -> list[Key]:
         if self._failure is not None:
@@ -182,7 +184,7 @@ def write_part(path: Path, header: RunHeader, captures: Iterable[Capture]) -> No
     builder = PartBuilder()
     builder.add(captures)
     with atomic_file(path) as file:
-        write_seal(file, builder.write(file, header))
+        write_seal(file, *builder.write(file, header))
 
 
 def write_run(folder: Path, header: RunHeader, captures: Iterable[Capture]) -> None:
@@ -214,8 +216,8 @@ def _claim(folder: Path, stack: ExitStack, *, resume: bool) -> None:
         leftover.unlink()
 
 
-def _save_image(path: Path, image: io.BytesIO, head_end: int) -> None:
-    write_seal(image, head_end)
+def _save_image(path: Path, image: io.BytesIO, head_end: int, size: int) -> None:
+    write_seal(image, head_end, size)
     with atomic_file(path) as file, image.getbuffer() as content:
-        for start in range(0, len(content), _WRITE_BYTES):
-            file.write(content[start : start + _WRITE_BYTES])
+        for start in range(0, size, _WRITE_BYTES):
+            file.write(content[start : min(start + _WRITE_BYTES, size)])
