@@ -115,6 +115,14 @@ class RunIndex:
         each = [fitting_receivers(waveform.layout) for waveform in self.waveforms]
         return [name for name in RECEIVERS if all(name in names for names in each)]
 
+    def checked(self, receivers: list[str]) -> list[str]:
+        """The same names, unless one is unknown or does not fit."""
+        from hil.receivers.catalogue import choose_receivers
+
+        for waveform in self.waveforms:
+            choose_receivers(receivers, waveform.layout)
+        return receivers
+
     def _add(self, part: Path, position: int, capture: Capture) -> None:
         if capture.point not in self.points:
             self.points[capture.point] = PointIndex(capture.values)

@@ -1,5 +1,6 @@
 """All that a panel needs of a running campaign, wherever it runs: events in, commands out."""
 
+import threading
 from pathlib import Path
 from typing import Protocol
 
@@ -63,6 +64,7 @@ class LocalCampaign:
         self._index = RunIndex(folder)
         self._runner: Runner | None = None
         self._paused = self._stopped = False
+        self._following = threading.Lock()
         self._turn = station.claim()
         station.permit()
 
@@ -77,7 +79,7 @@ class LocalCampaign:
                 self._report_earlier_points(listener)
 
         self._turn.on_note = lambda note: listener(events.Note(message=note))
-        with self._station.using(self._turn) as bench:
+        with self._following, self._station.using(self._turn) as bench:
             self._runner = Runner(
                 self.plan, self.folder, resume=self._resume, bench=bench, on_event=relay
             )
@@ -110,7 +112,14 @@ class LocalCampaign:
         if self._runner:
             self._runner.stop()
 
-    mute, leave = pause, stop
+    mute = pause
+
+    def leave(self) -> None:
+        try:
+            self.stop()
+        finally:
+            with self._following:  # Until the last captures are on disk.
+                pass
 
     def _report_earlier_points(self, listener: events.Listener) -> None:
         earlier = RunIndex(self.folder)

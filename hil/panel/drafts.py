@@ -16,6 +16,7 @@ from waveforms.frames import Frame, build_frame
 from waveforms.layout import Waveform
 
 if TYPE_CHECKING:
+    from hil.campaign.config import Campaign
     from hil.campaign.plan import Plan
 
 STARTER_PLAN = """\
@@ -107,9 +108,11 @@ def recorded_plan_toml(folder: Path) -> str:
     from captures.store.run import open_run
     from hil.campaign.provenance import recorded_campaign
 
-    values = recorded_campaign(open_run(folder).header, str(folder)).as_data()
-    del values["bench"]
-    return tomli_w.dumps(values)
+    return campaign_toml(recorded_campaign(open_run(folder).header, str(folder)))
+
+
+def campaign_toml(campaign: "Campaign") -> str:
+    return tomli_w.dumps({key: v for key, v in campaign.as_data().items() if key != "bench"})
 
 
 def _names(named: Any, folder: Path, bench: BenchConfig) -> bool:

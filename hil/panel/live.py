@@ -22,7 +22,7 @@ from waveforms.errors import HilError, InputError
 from waveforms.frames import Frame
 
 # Faster than this is no easier to read, and would take the CPU from streaming radios.
-UPDATE_INTERVAL_S = 0.1
+UPDATE_INTERVAL_S = 0.125
 _CAPTURE_SAMPLES, _MAX_FRAMES = 12_000, 8
 
 
@@ -99,7 +99,7 @@ class LiveLoop:
         decoder, header = Decoder(setup.frame, setup.receivers), _header(bench, setup)
         total = decoder.finish()
         frames = min(max(_CAPTURE_SAMPLES // setup.frame.waveform.period_samples, 1), _MAX_FRAMES)
-        while self.setup is setup and not stop.is_set():
+        while not stop.is_set():
             due_s = time.monotonic() + interval_s
             if self.watched.is_set():
                 shot = bench.capture(frames, strict=False)
@@ -109,6 +109,9 @@ class LiveLoop:
                 latest, totals = (_by_receiver(each.rows({})) for each in (picture.tally, total))
                 yield Update(setup, shot, picture, latest, totals, total.flags.copy(), header)
             stop.wait(max(due_s - time.monotonic(), 0))
+            # Only now, or a key held down would change the set-up before any capture was taken.
+            if self.setup is not setup:
+                return
 
 
 def _header(bench: Bench, setup: Setup) -> RunHeader:

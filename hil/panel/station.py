@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from hil.bench.config import BenchConfig
+from hil.bench.interlock import Interlock
 from instruments.errors import AddressError, InstrumentError
 from waveforms.errors import HilError
 from waveforms.frames import Frame
@@ -17,30 +18,6 @@ if TYPE_CHECKING:
 
 # "unknown": not connected, so anything may be playing. "unmuted": a mute did not arrive.
 Rf = Literal["on", "off", "unknown", "unmuted"]
-
-
-class _Interlock(threading.Event):
-    """A bench's mute flag that `Bench.set_up` cannot clear while it is held."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._guard = threading.Lock()
-        self._held = False
-        self.hold()
-
-    def hold(self) -> None:
-        with self._guard:
-            self._held = True
-            self.set()
-
-    def release(self) -> None:
-        with self._guard:
-            self._held = False
-
-    def clear(self) -> None:
-        with self._guard:
-            if not self._held:
-                super().clear()
 
 
 @dataclass
@@ -63,7 +40,7 @@ class Station:
         self.survey: dict[str, Any] | None = None
         self.unmuted: InstrumentError | None = None
         self._settings: dict[str, dict[str, Any]] = {}
-        self._interlock = _Interlock()
+        self._interlock = Interlock()
         self._turn = Turn()
         self._in_use = threading.Lock()
         self._open = ExitStack()
@@ -149,20 +126,25 @@ class Station:
             self._settings = bench.rig.settings() if bench else {}
         return self._settings
 
-    def disconnect(self) -> None:
-        with self._in_use:
+    def disconnect(self, patience_s: float = -1) -> None:
+        """Let go of the instruments once the activity has ended, if it does so in time."""
+        if not self._in_use.acquire(timeout=patience_s):
+            return
+        try:
             self._open.close()
             self.bench = None
             self.health.clear()
+        finally:
+            self._in_use.release()
 
-    def close(self) -> None:
-        """Mute at once, then wait for the activity to end and let go of the instruments."""
+    def close(self, patience_s: float = -1) -> None:
+        """Mute at once and for good, then disconnect."""
         self._closed = True
         self.forbid()
         if self.bench is not None:
             with suppress(InstrumentError):
                 self.silence()
-        self.disconnect()
+        self.disconnect(patience_s)
 
     def _connect(self) -> "Bench":
         from hil.bench.session import open_bench  # Slow to import, so only when needed.

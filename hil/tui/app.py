@@ -2,7 +2,7 @@
 
 import pkgutil
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -19,7 +19,7 @@ from hil.tui.jobs import Jobs
 from hil.tui.screens.base import PanelScreen, StartingScreen
 from hil.tui.text import printable
 from hil.tui.widgets.status import SCREENS
-from waveforms.frames import build_frame
+from waveforms.frames import Frame, build_frame
 
 if TYPE_CHECKING:
     from hil.panel.control import CampaignControl
@@ -71,7 +71,7 @@ class HilApp(App[None]):
     ) -> None:
         super().__init__()
         self.station = Station(config, bench_name)
-        self.frame = build_frame(load_waveform(START_WAVEFORM))
+        self.waveform = load_waveform(START_WAVEFORM)
         self.waveform_name = START_WAVEFORM
         self.runs_folder = runs_folder
         self.jobs = Jobs(self)
@@ -81,6 +81,11 @@ class HilApp(App[None]):
         self._first_run = run
         self._wanted = ""
         self._leaving = False
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The Waveform screen assigns this and `waveform` together."""
+        return build_frame(self.waveform)
 
     def on_mount(self) -> None:
         self.push_screen(StartingScreen())
@@ -124,7 +129,7 @@ class HilApp(App[None]):
             self.set_timer(0.1, partial(self._switch, name, screen_class, then))
             return
         if screen_class and not self.is_screen_installed(name):
-            self.install_screen(screen_class(name=name), name)
+            self.install_screen(screen_class(), name)
         await self.switch_screen(name)
         if then:
             then(self.get_screen(name))
@@ -135,7 +140,7 @@ class HilApp(App[None]):
     def attach(self, campaign: "CampaignControl") -> None:
         """Follow a campaign on the Campaign screen."""
         self.campaign = campaign
-        self.show("campaign", lambda screen: screen.follow(campaign))
+        self.show("campaign", lambda screen: screen.follow())
 
     def bench_is_free(self) -> bool:
         if self.campaign:
@@ -213,7 +218,9 @@ class HilApp(App[None]):
             if campaign := self.campaign:
                 campaign.leave()
         finally:
-            self.station.close()
+            # An activity that cannot be in a call to an instrument is not worth waiting for.
+            harmless = self.station.config.in_process or self.compiling()
+            self.station.close(patience_s=0.3 if harmless else 15)
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterable[SystemCommand]:
         for owner in (screen, self) if isinstance(screen, PanelScreen) else (self,):

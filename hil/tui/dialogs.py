@@ -60,6 +60,13 @@ class Dialog(ModalScreen[_Answer | None]):
     def body(self) -> Iterable[Widget]:
         return ()
 
+    def _answer(self, read: Callable[[], _Answer]) -> None:
+        """Close with what `read` gives, or stay open and show why it refuses."""
+        try:
+            self.dismiss(read())
+        except HilError as error:
+            self.query_one(".problem", Static).update(plain(error))
+
 
 class Message(Dialog[None]):
     AUTO_FOCUS = "Button"
@@ -144,24 +151,21 @@ class Ask(Dialog[Any]):
 
     def on_input_submitted(self, event: Input.Submitted) -> None:
         if event.value.strip():
-            self._answer(event.value.strip())
+            self._answer(lambda: self._read(event.value.strip()))
 
     def on_option_list_option_selected(self, event: OptionList.OptionSelected) -> None:
-        self._answer(self._choices[event.option_index])
-
-    def _answer(self, text: str) -> None:
-        try:
-            self.dismiss(self._read(text))
-        except HilError as error:
-            self.query_one(".problem", Static).update(plain(error))
+        self._answer(lambda: self._read(self._choices[event.option_index]))
 
 
 class ChooseReceivers(Dialog[list[str]]):
     AUTO_FOCUS = "SelectionList"
     BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "accept", "Apply", priority=True)]
 
-    def __init__(self, offered: Sequence[str], chosen: Sequence[str]) -> None:
+    def __init__(
+        self, offered: Sequence[str], chosen: Sequence[str], check: Callable[[list[str]], list[str]]
+    ) -> None:
         super().__init__("Receivers", "space ticks · enter applies · esc cancels")
+        self._check = check
         self._names = list(dict.fromkeys([*offered, *chosen]))
         options = ((plain(name), name, name in chosen) for name in self._names)
         self._list = SelectionList[str](*options, compact=True)
@@ -169,12 +173,14 @@ class ChooseReceivers(Dialog[list[str]]):
     def body(self) -> Iterable[Widget]:
         yield self._list
         yield Input(placeholder="others, such as pic:2", compact=True)
+        yield Static(classes="problem")
         yield Horizontal(Button("Apply", "primary", compact=True), classes="buttons")
 
     @on(Button.Pressed)
     def action_accept(self) -> None:
         typed = self.query_one(Input).value.replace(",", " ").split()
-        self.dismiss([name for name in self._names if name in self._list.selected] + typed)
+        names = [name for name in self._names if name in self._list.selected] + typed
+        self._answer(lambda: self._check(names))
 
 
 def as_path(text: str) -> Path:

@@ -1,5 +1,6 @@
 """Run the app in a terminal, and leave the transmitters muted however it ends."""
 
+import gc
 import logging
 import os
 import signal
@@ -36,8 +37,11 @@ def launch(
     run: Path | None = None,
     campaign: "CampaignControl | None" = None,
 ) -> int:
+    return run_app(HilApp(config, bench_name, run=run, campaign=campaign))
+
+
+def run_app(app: HilApp) -> int:
     """Returns the exit status."""
-    app = HilApp(config, bench_name, run=run, campaign=campaign)
     with _ending_on_signals(app) as signals:
         try:
             with responsive(app):
@@ -63,12 +67,26 @@ def responsive(app: HilApp) -> Iterator[None]:
     logger.handlers = [_CompilationNotice(app)]
     logger.setLevel(logging.INFO)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    gc.callbacks.append(freezer := _ImportFreezer())
     try:
         yield
     finally:
+        gc.callbacks.remove(freezer)
+        gc.unfreeze()
         sys.setswitchinterval(interval_s)
         logger.handlers = handlers
         logger.setLevel(level)
+
+
+class _ImportFreezer:
+    """Hides what imports create from the garbage collector, whose full passes would stall keys."""
+
+    _modules = 0
+
+    def __call__(self, phase: str, details: dict[str, int]) -> None:
+        if phase == "start" and self._modules != len(sys.modules):
+            self._modules = len(sys.modules)
+            gc.freeze()
 
 
 class _CompilationNotice(logging.Handler):

@@ -15,7 +15,7 @@ _MEASURES = {"cfo_hz": "z.0f", "gain_db": "z.1f", "delay_samples": "z.2f", "snr_
 
 def of_run(index: RunIndex, warnings: list[str]) -> Content:
     header, bench = index.header, index.header.bench
-    count = f"{index.captures:,} in {len(index.points):,} points"
+    count = f"{index.captures:,} in {len(index.points):,} point{'s' * (len(index.points) != 1)}"
     if index.unfinished:
         count += f", of {header.planned_captures:,} planned"
     if index.assumed:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -87,7 +88,8 @@ class BenchScreen(PanelScreen):
         Binding("d", "disconnect", "Disconnect", show=False, tooltip="Mute, and free the bench"),
     ]
 
-    def body(self) -> ComposeResult:
+    def __init__(self) -> None:
+        super().__init__(name="bench")
         shipped = list(presets("bench"))
         rehearsals = [SIMULATE_PREFIX + name for name in shipped if name != "sim"]
         self._names = list(dict.fromkeys(["sim", *shipped, *rehearsals, self.app.station.name]))
@@ -97,6 +99,8 @@ class BenchScreen(PanelScreen):
         self.report = Static()
         self._shown = Content()
         self._box = VerticalScroll(self.report, id="report", classes="panel")
+
+    def body(self) -> ComposeResult:
         yield Horizontal(self._list, self._box)
 
     def on_mount(self) -> None:
@@ -202,19 +206,23 @@ class BenchScreen(PanelScreen):
 
 def describe(station: Station) -> Content:
     config = station.config
-    attenuation = ", ".join(f"{loss:g}" for loss in config.attenuation_db)
     parts = [plain(config.description)] if config.description else []
-    parts.append(
-        plain(
-            f"{format_hz(config.carrier_hz)} · {config.sync} sync · {attenuation} dB attenuation",
-            MUTED,
-        )
-    )
+    parts += [plain(f"{format_hz(config.carrier_hz)}, {config.sync} sync", MUTED), Content()]
+    parts += [*_cabling(config), Content(), *_survey(station.survey)]
     settings = station.settings()
     for name in config.instruments:
         parts += [Content(), *_instrument(station, name, settings.get(name, {}))]
-    parts += [Content(), *_survey(station.survey)]
     return lines(parts)
+
+
+def _cabling(config: BenchConfig) -> Iterable[Content]:
+    """Each transmitter, through its attenuation, to the receiver."""
+    width, last = max(map(len, config.transmitters)), len(config.transmitters) - 1
+    for n, (name, losses_db) in enumerate(config.losses_db.items()):
+        loss = "/".join(f"{each:g}" for each in dict.fromkeys(losses_db)) + " dB"
+        joint = "───▶ " if last == 0 else "─┬─▶ " if n == 0 else "─┘" if n == last else "─┤"
+        cable = plain(f" ──{f' {loss} ':─^9}{joint}", "$text-primary")
+        yield plain(name.rjust(width)) + cable + plain(config.receiver if n == 0 else "")
 
 
 def _instrument(station: Station, name: str, settings: dict[str, Any]) -> Iterable[Content]:
@@ -229,7 +237,7 @@ def _instrument(station: Station, name: str, settings: dict[str, Any]) -> Iterab
         health = plain("○ not connected", MUTED)
     yield plain(name, "bold") + plain(f" {' and '.join(roles) or 'idle'}  ") + health
     if identity:
-        yield plain(f"  {identity.maker} {identity.model} at {identity.address}")
+        yield plain(f"  {identity.maker} {identity.model}, {identity.address}")
         yield plain(f"  serial {identity.serial}, firmware {identity.firmware}", MUTED)
     elif instrument.address or config.in_process:
         where = "simulated" if config.in_process else f"at {instrument.address}"
@@ -245,13 +253,14 @@ def _settings(values: dict[str, Any]) -> str:
     if "gain_db" in values:
         level = f"gain {values['gain_db']:g} dB"
     else:
-        level = ", ".join(f"{each:.1f}" for each in values["level_dbm"]) + " dBm"
+        runs = [(level_dbm, len(list(same))) for level_dbm, same in groupby(values["level_dbm"])]
+        level = ", ".join(f"{n} at " * (n > 1) + f"{each:.1f}" for each, n in runs) + " dBm"
     return f"{carrier}, {format_hz(values['sample_rate_hz'], 'S/s')}, {level}"
 
 
 def _survey(found: dict[str, Any] | None) -> Iterable[Content]:
     if found is None:
-        yield plain("Press c to connect, or k to calibrate, which transmits.", MUTED)
+        yield plain("Press c to connect, or k to transmit and calibrate.", MUTED)
         return
     yield plain("Calibration", "bold") + plain(
         f" noise {found['noise_dbfs']:.1f} dBFS, SNR up to {found['max_snr_db']:.0f} dB"

@@ -35,7 +35,7 @@ class CampaignScreen(PanelScreen):
     GUIDE = """The plan is a campaign file, checked as you type. It runs on the bench chosen under
     Bench. Pausing and muting are the same: the transmitters go silent until you resume. A run
     that was stopped, or that failed, resumes with r; to resume one from another day, open its
-    folder. On the curves, ↓ is a 95 % bound at a point with no errors."""
+    folder. On the curves, ▼ is a 95 % bound at a point with no errors."""
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("t", "start", "Start", tooltip="Transmit, and record the plan into a new run"),
         Binding("p", "command('pause')", "Pause", tooltip="Mute, and wait"),
@@ -49,18 +49,21 @@ class CampaignScreen(PanelScreen):
         *CURVE_BINDINGS,
     ]
 
-    def body(self) -> ComposeResult:
+    def __init__(self) -> None:
+        super().__init__(name="campaign")
         self.state = "idle"  # or "running", "paused", or how the run ended
         self.folder: Path | None = None
         self._path: Path | None = None
         self._recorded = ""  # the plan's text when `folder` was started
-        self._point = ""
+        self._followed: CampaignControl | None = None
         self.editor = TomlEditor(drafts.STARTER_PLAN, id="plan")
         self.editor.add_class("panel")
         self.editor.border_title = "Plan"
         self.cost, self.curves, self.journal = Static(), CurvesPlot(), Journal()
         self._bar = ProgressBar(total=1, show_eta=False, show_percentage=False)
         self.progress = Static(id="progress")
+
+    def body(self) -> ComposeResult:
         with Horizontal():
             with Vertical(id="planning"):
                 yield self.editor
@@ -78,6 +81,7 @@ class CampaignScreen(PanelScreen):
 
     def on_screen_resume(self) -> None:
         self._check()  # The bench may have changed.
+        self.follow()
 
     def on_text_area_changed(self) -> None:
         self._typing.reset()
@@ -87,10 +91,14 @@ class CampaignScreen(PanelScreen):
         if action == "command":
             return active and (parameters != ("pause",) or self.state == "running")
         if action == "resume":
-            return self.state in ("paused", "stopped", "interrupted", "failed")
+            return self.state == "paused" if active else self._resumable
         if action == "view":
             return self.folder is not None
         return not active or action not in ("start", "edit", "open", "save", "waveform")
+
+    @property
+    def _resumable(self) -> bool:
+        return bool(self._recorded) and self.state != "complete"
 
     def action_edit(self) -> None:
         self.remove_class("-recording")
@@ -114,7 +122,7 @@ class CampaignScreen(PanelScreen):
 
     def action_waveform(self) -> None:
         self.app.jobs.start(
-            partial(drafts.plan_toml, self.editor.text, self.app.frame.waveform),
+            partial(drafts.plan_toml, self.editor.text, self.app.waveform),
             self._replace_text,
             failed=self.app.alert("Cannot change the plan", "Correct the plan first."),
         )
@@ -137,8 +145,15 @@ class CampaignScreen(PanelScreen):
             failed = self.app.alert(f"Cannot {name} the campaign")
             self.app.jobs.start(getattr(self.app.campaign, name), failed=failed, lane="commands")
 
-    def follow(self, campaign: CampaignControl) -> None:
-        """Show a campaign until it ends."""
+    def follow(self) -> None:
+        """Show the app's campaign until it ends, unless that is already being done."""
+        campaign = self.app.campaign
+        if campaign is None or campaign is self._followed:
+            return
+        self._followed = campaign
+        if campaign.outlives_panel:
+            self._recorded = ""  # Its folder is elsewhere, and so it cannot be resumed from here.
+            self._replace_text(drafts.campaign_toml(campaign.plan.campaign))
         self.curves.start([p.values for p in campaign.plan.points], "Waiting for the first point…")
         self.action_leave_field()
         self.add_class("-recording")
@@ -200,14 +215,16 @@ class CampaignScreen(PanelScreen):
         station, mutes = self.app.station, self.app.mutes
 
         def begin(plan: Plan) -> None:
-            if station is self.app.station and mutes == self.app.mutes and self.app.bench_is_free():
+            if station is self.app.station and self.app.bench_is_free():
                 name = self._path.stem if self._path else "campaign"
                 self.folder = folder or new_run_folder(name, self.app.runs_folder)
                 self._recorded = text
                 self.app.campaign = LocalCampaign(station, plan, self.folder, resume=bool(folder))
-                self.follow(self.app.campaign)
+                self.follow()
 
         def ready(plan: Plan) -> None:
+            if mutes != self.app.mutes:
+                return
             if station.config.in_process:
                 begin(plan)
                 return
@@ -227,8 +244,8 @@ class CampaignScreen(PanelScreen):
             case events.Note():
                 self._log(event.message, WARN if event.warning else "")
             case events.PointStarted():
-                self._point = f"point {event.point + 1}/{len(campaign.plan.points)}"
-                self._log(f"{self._point}: {describe_point(event.values)}", MUTED)
+                point = f"point {event.point + 1}/{len(campaign.plan.points)}"
+                self._log(f"{point}: {describe_point(event.values)}", MUTED)
             case events.Progress():
                 self._bar.update(total=event.captures, progress=event.taken)
                 count = f"{event.taken:,}/{event.captures:,} captures"
@@ -245,8 +262,9 @@ class CampaignScreen(PanelScreen):
                 summary = f"{event.status}: {event.saved:,}/{event.captures:,} saved"
                 self._log(f"{summary}. {event.error}".strip(), style)
                 self._bar.update(total=event.captures, progress=event.saved)
-                then = "v views" if event.status == "complete" else "r resumes"
-                self._enter(event.status, plain(f"{summary} · {then}", style))
+                if self._recorded:
+                    summary += " · v views" if event.status == "complete" else " · r resumes"
+                self._enter(event.status, plain(summary, style))
 
     def _replay(self, campaign: CampaignControl, finished: SimpleQueue[int | None]) -> None:
         """In a worker, since replaying a point may take longer than recording the next."""
@@ -266,10 +284,11 @@ class CampaignScreen(PanelScreen):
     def _ended(self, error: Exception | None) -> None:
         self.app.campaign = None
         if self.state in ("running", "paused"):  # It never came to its last event.
-            self._enter("failed", plain("failed · r tries again", BAD))
+            self._enter("failed", plain("failed", BAD))
         self.refresh_bindings()
         if error:
-            advice = "What was saved is intact. When the cause is cured, press r to resume."
+            advice = "What was saved is intact."
+            advice += " When the cause is cured, press r to resume." * self._resumable
             self.app.alert("The campaign has stopped", advice)(error)
 
     def _enter(self, state: str, text: Content) -> None:

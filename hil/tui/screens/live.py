@@ -60,14 +60,15 @@ class LiveScreen(PanelScreen):
         Binding("s", "save", "Save", tooltip="Save the latest capture as a run"),
     ]
 
-    def body(self) -> ComposeResult:
+    def __init__(self) -> None:
+        super().__init__(name="live")
         self.latest: Update | None = None
         self.updates_drawn = 0
         self._newest: Update | None = None
         self._turn: Turn | None = None
         self._untouched = True
         self._history: deque[tuple[float, ...]] = deque(maxlen=20 * _HISTORY_S)
-        self._frame = self.app.frame
+        self._frame, self._station = self.app.frame, self.app.station
         self._receivers = self._first_receivers()
         self.knobs = KnobPanel(self._frame.waveform)
         self._loop = LiveLoop(self._setup(), partial(self.app.jobs.post, self._refused))
@@ -76,6 +77,8 @@ class LiveScreen(PanelScreen):
         self._trend, self._hint = Plot("EVM, dB", id="trend"), Static(id="hint")
         self._scores = Static(id="scores", classes="panel")
         self._scores.border_title = "Since the last change"
+
+    def body(self) -> ComposeResult:
         with Horizontal(id="scopes"):
             yield from self._constellations
             yield Vertical(self._spectrum, self._channel, id="traces")
@@ -89,8 +92,8 @@ class LiveScreen(PanelScreen):
         self._show_state()
 
     def on_screen_resume(self) -> None:
-        if self.app.frame is not self._frame:
-            self._frame = self.app.frame
+        if self.app.frame is not self._frame or self.app.station is not self._station:
+            self._frame, self._station = self.app.frame, self.app.station
             self._receivers, self.latest = self._first_receivers(), None
             self.action_reset()
         self._loop.watched.set()
@@ -231,7 +234,7 @@ class LiveScreen(PanelScreen):
         waveform = self._frame.waveform
         if self._untouched and waveform.transmitters > 1:
             left, right = self._receivers
-            return f"Hold → to turn the {self.knobs.knob}, and compare {left} with {right}."
+            return f"Press → to turn up the {self.knobs.knob}, and compare {left} with {right}."
         apart_hz = float(np.ptp(self.knobs.targets.cfo_hz))
         unit = "subcarriers" if waveform.is_ofdm else "cycles a symbol"
         text = f"Offsets {format_hz(apart_hz)} apart: {apart_hz / waveform.spacing_hz:.2f} {unit}"

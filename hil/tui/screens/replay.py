@@ -33,7 +33,7 @@ _EXPORTS = "The suffix chooses: .sigmf, .mat, .h5, .csv or .npy for samples, .js
 class ReplayScreen(PanelScreen):
     AUTO_FOCUS = "#runs"
     GUIDE = """Enter or → opens a run, and then a point. A run shows its curves, a point its
-    scores, and a capture its constellations. Replaying never changes a run. On the curves, ↓ is
+    scores, and a capture its constellations. Replaying never changes a run. On the curves, ▼ is
     a 95 % bound at a point with no errors. A recording that does not say what was sent is
     replayed with the waveform of the Waveform screen."""
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -47,7 +47,8 @@ class ReplayScreen(PanelScreen):
         *CURVE_BINDINGS,
     ]
 
-    def body(self) -> ComposeResult:
+    def __init__(self) -> None:
+        super().__init__(name="replay")
         self.index: RunIndex | None = None
         self.receivers: list[str] = []
         self.results: dict[int, Results] = {}
@@ -58,6 +59,8 @@ class ReplayScreen(PanelScreen):
         self._constellations = [ConstellationPlot(), ConstellationPlot()]
         self._spectrum, self._channel = SpectrumPlot(), ChannelPlot()
         self._box = VerticalScroll(self.details, id="details", classes="panel")
+
+    def body(self) -> ComposeResult:
         with Horizontal():
             yield self.runs
             with Vertical():
@@ -84,7 +87,7 @@ class ReplayScreen(PanelScreen):
 
     def open(self, path: Path, phase: str = FINAL) -> None:
         self.app.jobs.start(
-            partial(index_run, path.absolute(), phase, self.app.frame.waveform),
+            partial(index_run, path.absolute(), phase, self.app.waveform),
             self._opened,
             failed=self.app.alert("Cannot open this run", "Press o to open another."),
             status="opening",
@@ -113,11 +116,13 @@ class ReplayScreen(PanelScreen):
 
     def action_receivers(self) -> None:
         assert self.index is not None
-        self.app.jobs.start(
-            self.index.fitting_receivers,
-            lambda offered: self.ask(ChooseReceivers(offered, self._applied()), self._apply),
-            failed=self.app.alert("Cannot list the receivers"),
-        )
+        index = self.index
+
+        def offer(names: list[str]) -> None:
+            self.ask(ChooseReceivers(names, self._applied(), index.checked), self._apply)
+
+        failed = self.app.alert("Cannot list the receivers")
+        self.app.jobs.start(index.fitting_receivers, offer, failed=failed)
 
     def action_compare(self) -> None:
         assert self.index is not None

@@ -54,7 +54,8 @@ class WaveformScreen(PanelScreen):
         Binding("s,ctrl+s", "save", "Save", tooltip="Save the waveform as TOML"),
     ]
 
-    def body(self) -> ComposeResult:
+    def __init__(self) -> None:
+        super().__init__(name="waveform")
         self.fields: dict[str, Input | Select[str]] = {}
         self.problem = ""
         self._figures: dict[str, str] = {}
@@ -64,17 +65,19 @@ class WaveformScreen(PanelScreen):
         self._layout_plot, self._spectrum = Plot(id="layout"), SpectrumPlot()
         self._metrics = Static(id="metrics", classes="panel")
         self._metrics.border_title = "Frame"
+
+    def body(self) -> ComposeResult:
         with Horizontal():
             with VerticalScroll(id="form", classes="panel", can_focus=False) as form:
                 form.border_title = "Waveform"
                 for key in Waveform.model_fields:
-                    self.fields[key] = _field(key, getattr(self.app.frame.waveform, key))
+                    self.fields[key] = _field(key, getattr(self.app.waveform, key))
                     yield Horizontal(Label(key), self.fields[key], id=f"row-{key}", classes="field")
                 yield self._verdict
             yield Vertical(self._layout_plot, self._spectrum, self._metrics)
 
     def on_mount(self) -> None:
-        self._fill(self.app.waveform_name, self.app.frame.waveform)
+        self._fill(self.app.waveform_name, self.app.waveform)
 
     def action_move(self, step: int) -> None:
         self.focus_next() if step > 0 else self.focus_previous()
@@ -93,7 +96,7 @@ class WaveformScreen(PanelScreen):
         if self.problem:
             self.notify(self.problem, title="Not saved", severity="error")
             return
-        waveform, name = self.app.frame.waveform, self._loaded_name
+        waveform, name = self.app.waveform, self._loaded_name
 
         def saved(path: Path) -> None:
             self._fill(str(path), waveform)
@@ -131,8 +134,8 @@ class WaveformScreen(PanelScreen):
 
     def _accept(self, texts: dict[str, str], preview: _Preview) -> None:
         waveform = preview.frame.waveform
-        if waveform_toml(waveform) != waveform_toml(self.app.frame.waveform):
-            self.app.frame = preview.frame
+        if waveform_toml(waveform) != waveform_toml(self.app.waveform):
+            self.app.waveform, self.app.frame = waveform, preview.frame
         self.app.waveform_name = self._loaded_name + ("" if texts == self._loaded else " (edited)")
         self._judge("")
         for key, field in self.fields.items():

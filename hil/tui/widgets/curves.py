@@ -29,8 +29,8 @@ CURVE_BINDINGS = [
     Binding("y", "curves('metric')", "Y axis", show=False, tooltip="Plot BER or EVM"),
 ]
 
-_SHAPES = "●■◆▲○□◇△"
-_GLYPHS = {"bound": "↓", "missed": "\N{MULTIPLICATION SIGN}"}
+_SHAPES = "●■◆○□◇◉▣"
+_GLYPHS = {"bound": "▼", "missed": "\N{MULTIPLICATION SIGN}"}
 _MEANINGS = {"bound": "no errors: 95 % bound", "missed": "frames missed"}
 
 
@@ -101,7 +101,10 @@ def _figure(marks: dict[str, list[Mark]], abscissa: Abscissa, *, log: bool) -> F
         ink = number % SERIES_INKS
         y = [math.log10(mark.y) if log else mark.y for mark in own]
         glyphs = "".join(_GLYPHS.get(mark.kind, _SHAPES[ink]) for mark in own)
-        series.append(Series([mark.x for mark in own], y, ink, glyphs=glyphs))
+        x = [mark.x for mark in own]
+        # A line through bounds would look like an error floor.
+        line = [math.nan if mark.kind == "bound" else v for mark, v in zip(own, y, strict=True)]
+        series += [Series(x, line, ink), Series(x, y, ink, "dots", glyphs)]
         legend.append((f"{_SHAPES[ink]} {receiver}", ink))
         heights += y
     kinds = {mark.kind for own in marks.values() for mark in own}

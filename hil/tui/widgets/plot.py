@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from rich.cells import cell_len
 from rich.segment import Segment
+from rich.style import Style
 from textual.strip import Strip
 from textual.widget import Widget
 
@@ -25,10 +26,14 @@ class Plot(Widget):
         self.figure: Figure | None = None
         self._message = ""
         self._strips: list[Strip] | None = None
+        self._inks: list[Style] = []
+        self._labels: tuple[str, str] | None = None
         self.label(title)
 
     def label(self, title: str, along: str = "") -> None:
-        self.border_title, self.border_subtitle = plain(title), plain(along)
+        if self._labels != (title, along):
+            self._labels = title, along
+            self.border_title, self.border_subtitle = plain(title), plain(along)
 
     def show(self, figure: Figure) -> None:
         self.figure, self._strips = figure, None
@@ -45,23 +50,24 @@ class Plot(Widget):
 
     def notify_style_update(self) -> None:
         super().notify_style_update()
-        self._strips = None
+        self._strips, self._inks = None, []
 
     def render_line(self, y: int) -> Strip:
         if self._strips is None:
-            styles = [self.get_component_rich_style(name) for name in _INKS]
+            # Looking styles up costs as much as drawing.
+            self._inks = self._inks or [self.get_component_rich_style(name) for name in _INKS]
+            width, height = self.size
+            lines = self._lines(width, height)
             self._strips = [
-                Strip([Segment(text, styles[ink]) for text, ink in line]).adjust_cell_length(
-                    self.size.width, self.rich_style
-                )
-                for line in self._lines()
+                self._strip(line, width) for line in lines + [[]] * (height - len(lines))
             ]
-        if y < len(self._strips):
-            return self._strips[y]
-        return Strip.blank(self.size.width, self.rich_style)
+        return self._strips[y] if y < len(self._strips) else Strip.blank(self.size.width)
 
-    def _lines(self) -> list[_Line]:
-        width, height = self.size
+    def _strip(self, line: _Line, width: int) -> Strip:
+        segments = [Segment(text, self._inks[ink]) for text, ink in line]
+        return Strip(Segment.adjust_line_length(segments, width, self._inks[LABEL_INK]), width)
+
+    def _lines(self, width: int, height: int) -> list[_Line]:
         if self.figure is None:
             words = [(word, LABEL_INK) for word in self._message.split()]
             lines = [_centred(line, width) for line in _flow(words, width - 2, " ")]

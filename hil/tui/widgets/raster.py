@@ -137,12 +137,22 @@ def draw(figure: Figure, columns: int, rows: int) -> Canvas:
         x, y = _joined(x, y, 4 * rows) if series.style == "line" else (x, y)
         inside = area.holds(x, y)
         canvas.dot(x[inside], y[inside], series.ink)
-    for series in figure.series:
+    _draw_glyphs(canvas, area)
+    return canvas
+
+
+def _draw_glyphs(canvas: Canvas, area: _Area) -> None:
+    """A glyph steps aside from another colour's, so that equal results all show."""
+    owners: dict[tuple[int, int], int] = {}
+    for series in area.figure.series:
         x, y = area.x_dots(series.x), area.y_dots(series.y)
         for n in np.flatnonzero(area.holds(x, y)) if series.glyphs else ():
-            cell = int(_whole(x[n])) // 2, int(_whole(y[n])) // 4
-            canvas.write(*cell, series.glyphs[n], series.ink)
-    return canvas
+            column, row = int(_whole(x[n])) // 2, int(_whole(y[n])) // 4
+            nearby = [column + aside for aside in (0, 1, -1, 2, -2)]
+            for each in (each for each in nearby if area.left <= each < canvas.columns):
+                if owners.setdefault((each, row), series.ink) == series.ink:
+                    canvas.write(each, row, series.glyphs[n], series.ink)
+                    break
 
 
 def _draw_axes(canvas: Canvas, figure: Figure) -> _Area:
@@ -173,10 +183,10 @@ def _draw_axes(canvas: Canvas, figure: Figure) -> _Area:
 
 
 def _evened(axis: Axis, tick: float, next_tick: float, rows: int) -> Axis:
-    """Widen an axis so that its ticks fall on whole rows, unless that would waste many."""
+    """Widen an axis so that its ticks fall on whole rows, where a half row would show."""
     step = tick - next_tick
     rows_per_step = (rows - 1) * step / (axis.high - axis.low)
-    if rows_per_step % 1 > 0.3 * rows_per_step:
+    if rows_per_step % 1 > 0.3 * rows_per_step or rows_per_step > 4:
         return axis
     per_row = step / math.floor(rows_per_step)
     high = tick + per_row * round((axis.high - tick) / per_row)

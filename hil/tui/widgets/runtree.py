@@ -13,7 +13,7 @@ from textual.widgets.tree import TreeNode
 from hil.analysis.results import describe_value
 from hil.panel.browse import Entry, RunIndex
 from hil.panel.curves import Sweep
-from hil.tui.text import printable
+from hil.tui.text import plain, printable
 
 _PAGE = 100
 
@@ -55,7 +55,10 @@ class RunTree(Tree[Place]):
             node.remove_children()
             node.collapse()
         self._index, node = index, self._runs[index.path]
-        self._keys = Sweep([point.values for point in index.points.values()]).keys
+        points = [point.values for point in index.points.values()]
+        varied = Sweep(points).keys
+        self._keys = [key for key in points[0] if key in varied] if points else []
+        self.border_subtitle = plain(" · ".join(self._keys))
         self._add(node, [Place(index.path, point) for point in sorted(index.points)])
         node.expand()
         self.call_after_refresh(self.move_cursor, node)

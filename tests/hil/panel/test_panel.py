@@ -1,0 +1,101 @@
+"""What the terminal UI rests on, without the terminal."""
+
+import threading
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from hil.analysis.decoder import Decoder
+from hil.bench.config import load_bench
+from hil.bench.targets import Targets
+from hil.files import load_waveform, read_toml
+from hil.panel.curves import Sweep, curves
+from hil.panel.drafts import parse_toml, read_text
+from hil.panel.live import LiveLoop, Setup
+from hil.panel.picture import take_picture
+from hil.panel.station import Station
+from instruments.errors import MutedError
+from waveforms.frames import build_frame
+
+FRAME = build_frame(load_waveform("long-cp"))
+
+
+def test_a_set_up_that_follows_the_mute_key_cannot_undo_it():
+    station = Station(load_bench("sim"), "sim")
+    turn = station.claim()
+    station.permit()
+    with station.using(turn) as bench:
+        bench.set_up(FRAME, Targets())
+        station.forbid()
+        with pytest.raises(MutedError):
+            bench.set_up(FRAME, Targets())
+        assert not bench.rig.air.transmitters["tx"].radiating
+        station.permit()
+        bench.set_up(FRAME, Targets())
+        assert bench.rig.air.transmitters["tx"].radiating
+    assert not bench.rig.air.transmitters["tx"].radiating
+    station.close()
+
+
+def test_live_counts_from_the_last_change_and_a_held_key_cannot_starve_it():
+    station = Station(load_bench("sim"), "sim")
+    loop = LiveLoop(Setup(FRAME, Targets(snr_db=3), ("conventional",)))
+    station.permit()
+    with station.using(station.claim()) as bench:
+        updates = loop.updates(bench, threading.Event(), interval_s=0)
+        three = list(islice(updates, 3))
+        errors = [update.latest["conventional"]["bit_errors"] for update in three]
+        assert three[-1].totals["conventional"]["bit_errors"] == sum(errors) > 0
+
+        set_up = bench.set_up
+
+        def overtaken(frame, targets):
+            loop.setup = replace(loop.setup, targets=Targets(snr_db=targets.snr_db + 1))
+            set_up(frame, targets)
+
+        bench.set_up, loop.setup = overtaken, replace(loop.setup)
+        for snr_db, update in zip((3, 4), updates, strict=False):
+            assert update.shot.target.snr_db == snr_db
+            assert update.totals["conventional"]["captures"] == 1
+    station.close()
+
+
+def test_the_channel_response_is_that_of_the_echo():
+    first, second = np.tile(FRAME.samples, 3)
+    noise = np.random.default_rng(1).normal(0, 1e-3, (len(first), 2)) @ [1, 1j]
+    received = first + 0.5 * (second + 0.5j * np.roll(second, 2)) + noise
+    picture = take_picture(Decoder(FRAME), received.astype(np.complex64), None, None)
+    echo = 0.5 * (1 + 0.5j * np.exp(-4j * np.pi * picture.channel_hz / 1e6))
+    assert picture.channel_db[0] == pytest.approx(0, abs=0.3)
+    assert picture.channel_db[1] == pytest.approx(20 * np.log10(np.abs(echo)), abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("values", "label", "places"),
+    [
+        ([[0, 0], [0, 5]], "k of tx2", [0, 5]),
+        ([[-1, 1], [-3, 3]], "spread of k", [2, 6]),
+        ([[0, 4], [4, 0]], "k", [0, 1]),
+        (["qpsk", "bpsk"], "k", [0, 1]),
+    ],
+)
+def test_every_kind_of_swept_value_gets_its_own_place(values, label, places):
+    abscissa = Sweep([{"k": value} for value in values]).abscissa("k")
+    assert abscissa.label == label
+    assert [abscissa.place({"k": value}) for value in values] == places
+
+
+def test_a_point_with_missed_frames_is_never_drawn_as_error_free():
+    row = {"point": {}, "receiver": "r", "ber": 0.0, "ber_with_missed": 0.05, "frames_missed": 1}
+    assert curves([row], Sweep([{}]).abscissa(None), {}, "ber") == {"r": [(0, 0.05, "missed")]}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_file_reaches_the_editor_whatever_its_encoding(tmp_path, encoding):
+    path = tmp_path / "plan.toml"
+    path.write_bytes('description = "Zürich"\r\ncaptures = 3\r\n'.encode(encoding))
+    assert (
+        parse_toml(read_text(path)) == read_toml(path) == {"description": "Zürich", "captures": 3}
+    )
