@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
-from waveforms.jit import kernel
+from waveforms.jit import helper, kernel
 from waveforms.phasors import phasor
 
 # A delay between the samples rings for this many of them on either side.
@@ -88,7 +88,7 @@ def _add_normal(seed: np.uint64, power: np.float32, out: ComplexArray) -> None:
         out[n] += half * half * radius
 
 
-@kernel
+@helper
 def _split_mix(seed: np.uint64, n: np.uint64) -> np.uint64:
     """Output `n` of Steele, Lea and Flood's SplitMix64, which needs none of the earlier ones."""
     bits = seed + n * np.uint64(0x9E3779B97F4A7C15)
@@ -97,7 +97,7 @@ def _split_mix(seed: np.uint64, n: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@kernel
+@helper
 def _log(x: np.float32) -> np.float32:
     """Split off the nearest power of two, and sum the series of 2 artanh for the rest."""
     bits = _f32(x).view(np.int32)
@@ -108,7 +108,7 @@ def _log(x: np.float32) -> np.float32:
     return _f32(exponent) * _f32(np.log(2)) + s * series
 
 
-@kernel
+@helper
 def _small_turn(angle_rad: np.float32) -> np.complex64:
     """exp(j angle) by Taylor's series, to single precision within an eighth of a turn."""
     x = -angle_rad * angle_rad

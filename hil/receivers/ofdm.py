@@ -96,7 +96,7 @@ class OfdmLinks:
 
 
 class OfdmStretch(Stretch):
-    _PER_FRAME = ("gains", "observed", "_rotors", "_gains_in_bin")
+    _PER_FRAME = ("gains", "observed", "_rotors", "_in_bin")
 
     def __init__(self, links: OfdmLinks, blocks: range, track: Track) -> None:
         self.links, self.layout, self.placement = links, links.layout, links.placement
@@ -151,18 +151,19 @@ class OfdmStretch(Stretch):
 
     def combine(self, cells: ComplexArray) -> ComplexArray:
         """Slots that follow in time have turned by different phases, so their word is solved."""
-        if cells.shape[2] > 1:
-            gains, overlap = self.gains, self.links.window_coupling[..., self.layout.fft_size - 1]
-        else:
-            gains, overlap = self._gains_in_bin, None
+        is_matched, word_size = cells.shape[2] > 1, self.layout.code.n_symbols
         if self._n_slots == 1:
-            return self.placement.combine(cells, gains)
-        return self.placement.solve_words(cells, gains, self.layout.code.n_symbols, overlap)
+            return self.placement.combine(cells, self.gains, None if is_matched else self._in_bin)
+        if is_matched:
+            overlap = self.links.window_coupling[..., self.layout.fft_size - 1]
+            return self.placement.solve_words(cells, self.gains, word_size, overlap)
+        gains = self.gains * self._in_bin[:, None, :, None]
+        return self.placement.solve_words(cells, gains, word_size)
 
     @cached_property
-    def _gains_in_bin(self) -> ComplexArray:
-        """Only part of a subcarrier that is offset stays in its own bin."""
-        return self.gains * self._rotors.mean(axis=-1)[:, None, :, None]
+    def _in_bin(self) -> ComplexArray:
+        """Only part of a subcarrier that is offset stays in its own bin: (n_frames, n_tx)."""
+        return self._rotors.mean(axis=-1)
 
     def system(self, *, whole: bool) -> System:
         links = self.links

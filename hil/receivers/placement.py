@@ -35,10 +35,17 @@ class Placement:
         _spread(_rows(symbols, 1), _rows(gains, 2), self.cell, self.flip, _rows(cells, 2))
         return cells
 
-    def combine(self, cells: ComplexArray, gains: ComplexArray) -> ComplexArray:
-        """Combine as if the code were still orthogonal. `cells` is (..., 1 or n_tx, n_cells)."""
-        symbols = np.zeros((*gains.shape[:-2], gains.shape[-1]), np.complex64)
-        _combine(_rows(cells, 2), _rows(gains, 2), self.cell, self.flip, _rows(symbols, 1))
+    def combine(
+        self, cells: ComplexArray, gains: ComplexArray, shares: ComplexArray | None = None
+    ) -> ComplexArray:
+        """Combine as if the code were still orthogonal. `cells` is (..., 1 or n_tx, n_cells).
+
+        `shares`, as (n_frames, n_tx), multiply the gains.
+        """
+        shares = np.ones((1, gains.shape[-2]), np.complex64) if shares is None else shares
+        symbols = np.empty((*gains.shape[:-2], gains.shape[-1]), np.complex64)
+        rows = _rows(cells, 2), _rows(gains, 2), _rows(shares, 1)
+        _combine(*rows, self.cell, self.flip, _rows(symbols, 1))
         return symbols
 
     def solve_words(
@@ -114,21 +121,33 @@ def _spread(
 
 @kernel
 def _combine(
-    cells: ComplexArray, gains: ComplexArray, cell: IntArray, flip: FloatArray, out: ComplexArray
+    cells: ComplexArray,
+    gains: ComplexArray,
+    shares: ComplexArray,
+    cell: IntArray,
+    flip: FloatArray,
+    out: ComplexArray,
 ) -> None:
-    energy = np.empty(cell.shape[1], np.float32)
+    n_tx, n_symbols = cell.shape
+    # Gathering the cells first leaves plain loops, which vectorise.
+    received = np.empty(n_symbols, np.complex64)
+    real, imag = np.empty(n_symbols, np.float32), np.empty(n_symbols, np.float32)
+    energy = np.empty(n_symbols, np.float32)
     for row in range(len(gains)):
-        energy.fill(1e-30)
-        for tx in range(len(cell)):
-            source = tx % cells.shape[1]
-            for p in range(cell.shape[1]):
-                gain = gains[row, tx, p]
-                out[row, p] += flipped(
-                    gain.conjugate() * cells[row, source, cell[tx, p]], flip[tx, p]
-                )
+        for p in range(n_symbols):
+            real[p], imag[p], energy[p] = 0, 0, 1e-30
+        for tx in range(n_tx):
+            source, share = tx % cells.shape[1], shares[row * len(shares) // len(gains), tx]
+            for p in range(n_symbols):
+                received[p] = cells[row, source, cell[tx, p]]
+            for p in range(n_symbols):
+                gain = gains[row, tx, p] * share
+                matched = gain.conjugate() * received[p]
+                real[p] += matched.real
+                imag[p] += matched.imag * flip[tx, p]
                 energy[p] += energy_of(gain)
-        for p in range(cell.shape[1]):
-            out[row, p] *= np.float32(1) / energy[p]
+        for p in range(n_symbols):
+            out[row, p] = complex(real[p] / energy[p], imag[p] / energy[p])
 
 
 @kernel

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from hil.receivers.slicing import rank_of
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.constellations import Constellation
-from waveforms.jit import kernel
+from waveforms.jit import helper, kernel
 
 
 @dataclass(frozen=True)
@@ -105,12 +106,12 @@ def _compare(
         energies[0, f], energies[1, f] = error * spacing**2, scatter * spacing**2
 
 
-@kernel
+@helper
 def _compare_axis(value: np.float32, gray: int, n_bits: int) -> tuple[int, np.float32, np.float32]:
     """Wrong bits, and distances from the sent and nearest levels, in spacings. Up to three bits."""
     top = np.float32((1 << n_bits) - 1)
     place = value + top * np.float32(0.5)
-    nearest = np.int32(min(max(place + np.float32(0.5), np.float32(0)), top))
+    nearest = np.int32(rank_of(place, np.float32(0), np.float32(1), top))
     sent = np.int32(gray ^ (gray >> 1) ^ (gray >> 2))
     wrong = np.uint8(gray ^ nearest ^ (nearest >> 1))
     n_wrong = np.uint8(wrong - (wrong >> 1) - (wrong >> 2))

@@ -81,6 +81,8 @@ def load_study(source: StudySource) -> Study:
     else:
         path = Path(source).expanduser()
         values, folder = read_toml(path), path.parent
+        if not values:
+            raise InputError(f"{path}: the file is empty: a study needs at least one key")
     if isinstance(values.setdefault("waveform", DEFAULT_WAVEFORM), str | os.PathLike):
         try:
             values["waveform"] = load_waveform(values["waveform"], folder)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from waveforms.arrays import FloatArray
 
 # One seed throughout: curves then share their fades, and their differences are less noisy.
 SEED = 1
-_SEARCH_START_DB, _SEARCH_STEP_DB, _SEARCH_STOP_DB = 13, 3, 40
+_SEARCH_DB = np.arange(10.0, 41, 3)
+_SLOPE_SPAN_DB = 3
+_LEAST_SLOPE = 0.05  # nepers a decibel; diversity one gives 0.23
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Effort:
 
 
 QUICK = Effort(min_errors=500, max_bits=6e5, estimation_frames=2500)
-FULL = Effort(min_errors=4000, max_bits=6e6, estimation_frames=20_000)
+FULL = Effort(min_errors=2500, max_bits=3e6, estimation_frames=12_500)
 
 
 class Lab:
@@ -73,24 +75,32 @@ class Lab:
     def snr_needed(self, scenarios: Sequence[Scenario], receiver: str, ser: float) -> FloatArray:
         """The SNR in dB for that symbol error rate, then its interval, as (3, n_scenarios).
 
-        Each search climbs until it is past the rate, and so spends little beyond it.
+        A cheap climb finds it roughly. The effort goes into one point there, which is then moved
+        along the slope that the climb showed.
         """
-        grid = np.arange(_SEARCH_START_DB, _SEARCH_STOP_DB + 1.0, _SEARCH_STEP_DB)
-        rates: dict[Scenario, list[list[float]]] = {each: [] for each in scenarios}
-        for snr_db in grid:
-            climbing = [each for each, seen in rates.items() if not seen or seen[-1][0] > ser]
-            scores = self.scores([each.at(float(snr_db)) for each in climbing], receiver)
+        climbs = self._climb(scenarios, receiver, ser)
+        rough = {each: first_crossing(_SEARCH_DB, rates / ser) for each, rates in climbs.items()}
+        near = {each: each.at(round(db, 1)) for each, db in rough.items() if math.isfinite(db)}
+        needed = {each: np.full(3, np.inf) for each in scenarios}
+        for each, score in zip(near, self.scores([*near.values()], receiver), strict=True):
+            row, snr_db = score.as_row(), near[each].snr_db
+            rates = np.log(np.maximum([row["ser"], *row["ser_ci95"]], ser / 100))
+            earlier_db = snr_db - _SLOPE_SPAN_DB
+            earlier = np.interp(earlier_db, _SEARCH_DB[: len(climbs[each])], np.log(climbs[each]))
+            slope = max((earlier - rates[0]) / _SLOPE_SPAN_DB, _LEAST_SLOPE)
+            needed[each] = snr_db + (rates - math.log(ser)) / slope
+        return np.transpose([needed[each] for each in scenarios])
+
+    def _climb(
+        self, scenarios: Sequence[Scenario], receiver: str, ser: float
+    ) -> dict[Scenario, FloatArray]:
+        """Rough rates at rising SNRs, as far as the first that is below `ser`."""
+        effort = replace(self.effort, min_errors=200, max_bits=min(self.effort.max_bits, 2e5))
+        cheap = Lab(self.pool, effort, self._on_progress)
+        rates: dict[Scenario, list[float]] = {each: [] for each in scenarios}
+        for snr_db in _SEARCH_DB.tolist():
+            climbing = [each for each, seen in rates.items() if not seen or seen[-1] > ser]
+            scores = cheap.scores([each.at(snr_db) for each in climbing], receiver)
             for scenario, score in zip(climbing, scores, strict=True):
-                row = score.as_row()
-                rates[scenario].append([row["ser"], *row["ser_ci95"]])
-        return np.transpose([_needed(grid, np.array(rates[each]) / ser) for each in scenarios])
-
-
-def _needed(grid: FloatArray, ratios: FloatArray) -> list[float]:
-    """The interval is that of the last two rates, over the slope between them."""
-    snr_db = first_crossing(grid, ratios[:, 0])
-    if math.isinf(snr_db) or len(ratios) < 2:
-        return [snr_db] * 3
-    (above, *_), (below, *_) = last = np.log(np.maximum(ratios[-2:], 1e-3))
-    margin_db = np.mean(last[:, 2] - last[:, 1]) / 2 * _SEARCH_STEP_DB / (above - below)
-    return [snr_db, snr_db - margin_db, snr_db + margin_db]
+                rates[scenario].append(max(score.symbol_errors, 0.5) / score.symbols)
+        return {each: np.array(seen) for each, seen in rates.items()}

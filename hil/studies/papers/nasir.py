@@ -19,7 +19,9 @@ _SETUP = (
     "0.5 cycles a symbol, N training and 60 data symbols."
 )
 _AXIS = "SNR of each relay (dB)"
-_SNRS_DB = (0, 4, 8, 12, 16, 20, 24, 28)
+# Higher up, outliers are too rare to be met, and a mean without them would mislead.
+_SNRS_DB = (0, 4, 8, 12, 16, 20)
+_BER_SNRS_DB = (*_SNRS_DB, 24, 28)
 _LENGTHS = (30, 40, 60)
 _JOINT = "joint, N = 60 and its decisions"
 _FAMILIES = {f"N = {n}": f"step {2 * k}" for k, n in enumerate(_LENGTHS)} | {_JOINT: "joint"}
@@ -107,7 +109,7 @@ def _longer_is_better(panel: Panel) -> Claim:
 
 
 def figure_2(lab: Lab) -> Figure:
-    panels = _estimation_panels(lab, "cfo", "mean-square error (cycles a symbol, squared)")
+    panels = _estimation_panels(lab, "cfo", "mean-square error of cycles a symbol")
     outliers = [_outlier_curve(label, series) for label, series in _errors(lab).items()]
     claim = _at_the_bound(
         "The offsets' mean-square error reaches the bound from about 7 dB.",
@@ -119,7 +121,8 @@ def figure_2(lab: Lab) -> Figure:
     )
     return Figure(
         "Error of the offsets",
-        f"{_SETUP} An outlier is off by more than 0.5/N.",
+        f"{_SETUP} An outlier is off by more than 0.5/N. joint keeps the outliers of its training, "
+        "so over all draws it hides the curve for N = 60.",
         [*panels, Panel("outliers", _AXIS, "share of frames", outliers)],
         [claim, _longer_is_better(panels[0])],
     )
@@ -139,15 +142,15 @@ def figure_3(lab: Lab) -> Figure:
 
 def figure_4(lab: Lab) -> Figure:
     def curve(receiver: str, length: int) -> Curve:
-        points = {float(snr_db): nasir(length, snr_db) for snr_db in _SNRS_DB}
+        points = {float(snr_db): nasir(length, snr_db) for snr_db in _BER_SNRS_DB}
         variant = _LENGTHS[::-1].index(length)
         return lab.curve(points, receiver, BIT_ERRORS, f"{receiver}, N = {length}", variant=variant)
 
     zf, joint = ([curve(name, length) for length in _LENGTHS] for name in ("zf", "joint"))
-    known = {float(snr_db): nasir(60, snr_db, "perfect") for snr_db in _SNRS_DB}
+    known = {float(snr_db): nasir(60, snr_db, "perfect") for snr_db in _BER_SNRS_DB}
     zf_known = lab.curve(known, "zf", BIT_ERRORS, "zf, all known", family="known")
     rates = [bit_error_rate(each.waveform.constellation, each.snr_db, 2) for each in known.values()]
-    theory = Curve.exact("diversity two, closed form", "ideal", _SNRS_DB, rates)
+    theory = Curve.exact("diversity two, closed form", "ideal", _BER_SNRS_DB, rates)
     slopes = {each.label: math.log10(each.at(16) / each.at(28)) / 1.2 for each in zf[1:]}
     excess = {snr_db: zf[-1].at(snr_db) / theory.at(snr_db) for snr_db in (16, 20)}
     claims = [

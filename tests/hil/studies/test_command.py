@@ -71,5 +71,6 @@ def test_a_budget_past_the_limit_is_refused(cli, study):
     cli("simulate", study("max_bits = 1e30")).assert_refused("max_bits")
 
 
-def test_a_missing_file_is_named(cli, tmp_path):
+def test_a_missing_or_empty_file_is_named(cli, study, tmp_path):
+    cli("simulate", study("")).assert_refused("study.toml", "empty")
     cli("simulate", tmp_path / "none.toml").assert_refused("none.toml")

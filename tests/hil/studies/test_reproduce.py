@@ -10,6 +10,8 @@ from hil.studies.papers import reproduce
 from hil.studies.papers.figure import Check, Claim, Curve, never_worse
 from hil.studies.papers.lab import Effort, Lab
 from hil.studies.papers.plot import as_csv
+from hil.studies.papers.setups import li
+from hil.studies.theory import bit_error_rate
 
 TINY = Effort(min_errors=20, max_bits=3000, estimation_frames=300)
 
@@ -78,6 +80,15 @@ class Links(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.targets |= {value for key, value in attributes if key in ("src", "href")}
+
+
+def test_the_snr_needed_is_that_of_the_closed_form(lab):
+    scenario = li(3, None)
+    snr_db, low, high = Lab(lab.pool, reproduce.QUICK).snr_needed([scenario], "zf", 1e-2).ravel()
+    # A QPSK symbol is wrong a little less than twice as often as a bit.
+    rates = [1.9 * bit_error_rate(scenario.waveform.constellation, db, 2) for db in (low, high)]
+    assert rates[0] > 1e-2 > rates[1]
+    assert snr_db - 0.7 < low < snr_db < high < snr_db + 0.7
 
 
 def test_the_command_writes_a_plot_its_numbers_and_the_page(cli, tmp_path, monkeypatch):
