@@ -16,6 +16,9 @@ from waveforms.arrays import FloatArray
 # Okabe and Ito's colours, which colour-blind readers can tell apart; the markers serve in grey.
 GREY, BLUE, SKY, GREEN = "#999999", "#0072B2", "#56B4E9", "#009E73"
 ORANGE, RED, PINK, BLACK = "#E69F00", "#D55E00", "#CC79A7", "#000000"
+COLOURS, MARKERS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, GREY), "os^Dvph*"
+# A simulated rate from fewer errors says little, and would only bend its curve.
+LEAST_ERRORS_DRAWN = 5
 RECEIVER_STYLES = {
     "conventional": (GREY, "x"),
     "long-cp": (BLUE, "s"),

@@ -32,3 +32,9 @@ def test_each_example_runs(path, cli, capsys):
         assert outcome.status == 0, outcome.stderr
         printed = outcome.stdout
     assert re.search(EXPECTED[path.name], printed), printed
+
+
+def test_the_manuals_scripts_run_in_order(capsys):
+    blocks = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text())
+    exec("\n".join(blocks), {})
+    assert re.search(r"(?s)'angle_deg': 45.*guess +\d.\de-01", capsys.readouterr().out)

@@ -1,6 +1,6 @@
 """Drive a bench by hand."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from hil.api.runs import Capture
-from hil.api.waveform import FilePath, WaveformLike, model_of
+from hil.api.waveform import FilePath, Table, WaveformLike, model_of
 from hil.bench import session
 from hil.bench.config import load_bench
 from hil.campaign.config import LEVEL_KEY, MAX_FRAMES
@@ -43,7 +43,10 @@ class Bench:
         `point` has one value for any keys of a sweep: `snr_db=20, cfo_hz=[0, 3000]`.
         """
         bench, self._playing = self._open(), None
-        wanted = _one_point(waveform, point)
+        model = model_of(waveform)
+        values = one_value_each(point, "transmit", [LEVEL_KEY])
+        with _blaming("transmit"):
+            (wanted,) = expand({key: [value] for key, value in values.items()}, model)
         frame = build_frame(wanted.waveform)
         if self._path_may_have_changed:
             self._path_may_have_changed = False
@@ -93,16 +96,20 @@ def _provenance(bench: session.Bench) -> dict[str, Any]:
     }
 
 
-def _one_point(waveform: WaveformLike, values: dict[str, Any]) -> Point:
-    table = {
-        key: [value] if key in PER_TRANSMITTER_KEYS else value for key, value in values.items()
-    }
-    model = model_of(waveform)
+def one_value_each(values: Table, caller: str, extra_keys: Collection[str]) -> dict[str, Any]:
+    """Read `values` as a sweep reads its own, so that a loop by hand stores the same points."""
+    table = {key: [each] if key in PER_TRANSMITTER_KEYS else each for key, each in values.items()}
+    with _blaming(caller):
+        axes = read_sweep(table, extra_keys)
+    if several := [key for key, axis in axes.items() if len(axis) > 1]:
+        raise InputError(f"{caller}: {several[0]}: takes one value for each key, not a sweep")
+    return {key: axis[0] for key, axis in axes.items()}
+
+
+@contextmanager
+def _blaming(caller: str) -> Iterator[None]:
     try:
-        points = expand(read_sweep(table, [LEVEL_KEY]), model)
+        yield
     except InputError as error:
         cause = str(error).removeprefix("sweep").lstrip(".: ").partition("; a point is")[0]
-        raise InputError(f"transmit: {cause}") from None
-    if len(points) > 1:
-        raise InputError("transmit: takes one value for each key: loop over them, or use hil.run")
-    return points[0]
+        raise InputError(f"{caller}: {cause}") from None

@@ -10,7 +10,7 @@ from typing import Any
 
 from captures.store import records
 from captures.store.writer import RunWriter
-from hil.api.bench import Bench
+from hil.api.bench import Bench, one_value_each
 from hil.api.results import log_warnings
 from hil.api.runs import Capture, Points, Run
 from hil.api.waveform import FilePath, Table, with_model
@@ -110,7 +110,7 @@ class Recorder:
             writer.header = header
         elif header.bench != writer.header.bench:
             raise InputError("add: a run holds captures of one bench: record this into another")
-        point = record.values | _stored(values)
+        point = record.values | one_value_each(values, "add", values)
         writer.add(self._points.place(replace(record, values=point, metadata=metadata)))
         writer.flush()  # The script may now wait for hours, or hang.
 

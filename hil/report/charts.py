@@ -21,18 +21,18 @@ class Chart:
     abscissa: Abscissa
     panels: dict[str, set[str]]
     n_panels: int  # before any were left out
+    fixed: str  # the values that all of its points share
 
 
 def arrange(sources: Sequence[Source]) -> list[Chart]:
-    by_run = [[capture.values for capture, _ in source.points()] for source in sources]
+    by_run = [[point.capture.values for point in source.points.values()] for source in sources]
     points = list({describe_point(values): values for run in by_run for values in run}.values())
     sweep = Sweep(points)
     charts = [_chart(sweep, key, by_run) for key in sweep.keys[:MAX_CHARTS]]
     loose = [values for values in points if not any(key in values for key in sweep.keys)]
     if loose:
-        # A point with no values fits beside any other.
         names = {describe_point(values) for values in loose}
-        charts.append(Chart(sweep.abscissa(None), {"": names}, 1))
+        charts.append(Chart(sweep.abscissa(None), {"": names}, 1, _shared(loose)))
     return charts
 
 
@@ -43,7 +43,14 @@ def _chart(sweep: Sweep, key: str, by_run: list[list[Values]]) -> Chart:
         if key in values:
             title = describe_point({other: values[other] for other in held if other in values})
             panels.setdefault(title, set()).add(describe_point(values))
-    return Chart(sweep.abscissa(key), dict(spread(list(panels.items()), MAX_PANELS)), len(panels))
+    shown = dict(spread(list(panels.items()), MAX_PANELS))
+    fixed = _shared([values for values in sweep.points if key in values])
+    return Chart(sweep.abscissa(key), shown, len(panels), fixed)
+
+
+def _shared(points: list[Values]) -> str:
+    first = points[0].items()
+    return describe_point({k: v for k, v in first if all(each.get(k) == v for each in points)})
 
 
 def _follows(other: str, key: str, by_run: list[list[Values]]) -> bool:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from hil.analysis.results import describe_point, describe_value
+from hil.analysis.results import describe_point
 from hil.bench.shot import FLAGS
 from hil.report.request import spread
-from hil.report.source import Row, Source
+from hil.report.source import Point, Row, Source
 from waveforms.units import format_hz
 
 MAX_POINTS, _MAX_NOTES, _MAX_SETTINGS_LETTERS = 150, 12, 20_000
@@ -33,7 +33,7 @@ class Facts:
 
     @property
     def summary(self) -> str:
-        firsts = [rows[0] for _, rows in self.source.points()]
+        firsts = [point.measured for point in self.source.points.values()]
         return (
             f"{_count(len(firsts), 'point')}, {_count(self.source.census.captures, 'capture')}, "
             f"{_count(sum(row['frames'] for row in firsts), 'frame')} decoded"
@@ -44,8 +44,10 @@ class Facts:
         """What a reader must know before trusting the curves."""
         source = self.source
         cautions = _shortened(source.warnings)
-        if missed := sum(rows[0]["frames_missed"] for _, rows in source.points()):
+        if missed := sum(point.measured["frames_missed"] for point in source.points.values()):
             cautions.append(f"{_count(missed, 'frame')} missed")
+        if not any(point.measured["frames"] for point in source.points.values()):
+            cautions.append("No frame was found: see the notes from the replay")
         if source.census.n_flagged:
             cautions.append(f"{_count(source.census.n_flagged, 'capture')} flagged")
         return cautions
@@ -60,10 +62,10 @@ class Facts:
         """The receivers' remarks, each with where it was made."""
         counts: Counter[str] = Counter()
         first: dict[str, str] = {}
-        for capture, rows in self.source.points():
-            for note in dict.fromkeys(note for row in rows for note in row["notes"]):
+        for title, point in self.source.points.items():
+            for note in dict.fromkeys(note for row in point.rows.values() for note in row["notes"]):
                 counts[note] += 1
-                first.setdefault(note, describe_point(capture.values))
+                first.setdefault(note, title)
         lines = []
         for note, count in counts.most_common():
             more = f" and {_count(count - 1, 'other point')}" if count > 1 else ""
@@ -71,34 +73,31 @@ class Facts:
         return _shortened(lines)
 
     @property
-    def points(self) -> list[dict[str, Any]]:
-        simulated = {
-            (describe_point(row["point"]), row["receiver"]): row
-            for row in self.source.simulated_rows
-        }
-        shown = []
-        for capture, rows in spread(self.source.points(), MAX_POINTS):
-            title = describe_point(capture.values)
-            twins = [simulated.get((title, row["receiver"])) for row in rows]
-            shown.append(
-                {
-                    "title": title,
-                    "measured": _measured(rows[0]),
-                    "rows": list(zip(rows, twins, strict=True)),
-                }
-            )
-        return shown
+    def points(self) -> list[tuple[str, str, Point]]:
+        """Those of the table: each one's title, and what was measured there in words."""
+        shown = spread(list(self.source.points.items()), MAX_POINTS)
+        return [(title, _measured(point.measured), point) for title, point in shown]
+
+    @property
+    def waveform(self) -> str:
+        source = self.source
+        sent = (source.frame_of(point.capture).waveform for point in source.points.values())
+        first, *others = dict.fromkeys(sent)
+        shape = (
+            f"{first.active_subcarriers} of {first.fft_size} subcarriers, cp {first.cp}"
+            if first.is_ofdm
+            else f"{_count(first.samples_per_symbol, 'sample')} a symbol"
+        )
+        return (
+            f"{first.scheme}, {_count(first.transmitters, 'transmitter')}, {first.modulation}, "
+            f"{format_hz(first.sample_rate_hz, 'S/s')}, {shape}"
+            + f" (the first of {len(others) + 1} waveforms)" * bool(others)
+            + " (as given to this report)" * bool(source.sent)
+        )
 
     @property
     def provenance(self) -> dict[str, str]:
         header, census = self.source.header, self.source.census
-        waveform = self.source.frame_of(next(iter(census.first_of_point.values()))).waveform
-        shape = (
-            f"{waveform.active_subcarriers} of {waveform.fft_size} subcarriers, cp {waveform.cp}"
-            if waveform.is_ofdm
-            else f"{waveform.samples_per_symbol} samples a symbol"
-        )
-        waveforms = {self.source.frame_of(each).waveform for each in census.first_of_point.values()}
         bench, carrier_hz = header.bench, header.bench.get("carrier_hz")
         lines = {
             "Origin": ". ".join(self.origin),
@@ -106,12 +105,8 @@ class Facts:
             "Bench": bench.get("description", ""),
             "Carrier": format_hz(carrier_hz) if carrier_hz else "",
             "Timing": bench.get("sync", ""),
-            "Attenuation": f"{describe_value(bench['attenuation_db'])} dB" if bench else "",
-            "Waveform" if len(waveforms) == 1 else f"First of {len(waveforms)} waveforms": (
-                f"{waveform.scheme}, {_count(waveform.transmitters, 'transmitter')}, "
-                f"{waveform.modulation}, {format_hz(waveform.sample_rate_hz, 'S/s')}, {shape}"
-                + (" (as given to this report)" if self.source.sent else "")
-            ),
+            "Attenuation": ", ".join(f"{db:g} dB" for db in bench.get("attenuation_db", ())),
+            "Waveform": self.waveform,
             "Recorded": f"{clock(header.started_utc)} to {clock(census.last_utc)} UTC"
             * bool(bench),
             "Software": ", ".join(f"{name} {each}" for name, each in header.software.items()),

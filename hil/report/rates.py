@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,10 +14,10 @@ from matplotlib.ticker import NullFormatter
 from matplotlib.transforms import offset_copy
 
 from hil import plotting
-from hil.analysis.results import describe_point
 from hil.report.charts import Chart
 from hil.report.request import spread
-from hil.report.source import Row, Source
+from hil.report.source import Point, Row, Source
+from waveforms.arrays import FloatArray
 
 Styles = dict[str, tuple[str, str]]
 
@@ -29,9 +29,8 @@ _DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 _BOUND: dict[str, Any] = {"marker": r"$\downarrow$", "markersize": 8, "mew": 0.2, "ls": ""}
 _MISSED: dict[str, Any] = {"marker": "o", "markersize": 11, "mfc": "none", "mew": 0.8, "ls": ""}
 _SIMULATED: dict[str, Any] = {"linewidth": 4.5, "alpha": 0.25, "solid_capstyle": "round"}
-# A simulated rate from fewer errors says little, and would only bend its curve.
-_LEAST_SIMULATED_ERRORS = 5
-_MAX_MARKED, _MAX_TICKS = 60, 8
+_MODELLED = {"simulated", "emulated"}
+_MAX_FULL_MARKERS, _MAX_VECTOR_POINTS, _MAX_TICKS = 40, 200, 8
 _WORDS = {
     "snr_db": "SNR (dB)",
     "cfo_hz": "offset (Hz)",
@@ -62,11 +61,12 @@ def rates_figure(chart: Chart, sources: Sequence[Source], styles: Styles) -> Fig
     drawn: set[str] = set()
     for axes, (title, points) in zip(grid, chart.panels.items(), strict=False):
         axes.set_yscale("log")
-        for number, source in enumerate(sources):
-            drawn |= _draw_run(axes, chart, points, source, number, len(sources), styles)
+        drawn |= _draw_panel(axes, chart, points, sources, styles)
         lines = textwrap.wrap(title, 110 // n_columns, max_lines=3)
         axes.set_title("\n".join(plotting.literal(line, 110) for line in lines))
         _label(axes, chart, styles)
+    for axes in grid[: max(n_panels - n_columns, 0)]:
+        axes.set_xlabel("")
     for axes in grid[n_panels:]:
         axes.remove()
     for axes in grid[:n_panels:n_columns]:
@@ -75,66 +75,99 @@ def rates_figure(chart: Chart, sources: Sequence[Source], styles: Styles) -> Fig
     top = min(10 ** math.ceil(math.log10(high)), 1)
     grid[0].set_ylim(min(10 ** math.floor(math.log10(low)), top / 10), top)
     handles = _legend(sources, styles, drawn)
-    figure.legend(handles=handles, loc="outside lower center", ncols=n_columns + 2, handlelength=3)
+    n_lines = math.ceil(len(handles) / (n_columns + 2))
+    legend = figure.legend(
+        handles=handles,
+        loc="outside lower center",
+        ncols=math.ceil(len(handles) / n_lines),
+        handlelength=3,
+    )
+    legend.set_title(
+        plotting.literal(_conditions(chart, sources, styles), 100), {"style": "italic"}
+    )
     return figure
 
 
-def _draw_run(
-    axes: Axes, chart: Chart, points: set[str], source: Source, run: int, runs: int, styles: Styles
+def _draw_panel(
+    axes: Axes, chart: Chart, titles: set[str], sources: Sequence[Source], styles: Styles
 ) -> set[str]:
     """Returns the kinds of mark that it used."""
     drawn: set[str] = set()
-    measured, simulated = (
-        [row for row in rows if describe_point(row["point"]) in points]
-        for rows in (source.rows, source.simulated_rows)
-    )
-    for place, (receiver, (colour, marker)) in enumerate(styles.items()):
-        # Side by side where there is no sweep to lay them along.
-        alone = place + 0.15 * (run - (runs - 1) / 2)
-        x, rows = _along(chart, measured, receiver, alone)
-        if not rows:
-            continue
-        y, low, high = np.array([_rate(row) for row in rows]).T
-        is_bound, is_missed = y == 0, np.array([row["frames_missed"] > 0 for row in rows])
-        marker = marker if len(rows) <= _MAX_MARKED else "."
-        style = {"color": colour, "marker": marker, "linestyle": _DASHES[run]}
-        plotting.draw_curve(axes, x, np.where(is_bound, np.nan, y), (low, high), **style)
-        _draw_bounds(axes, x[is_bound], high[is_bound], colour, place - (len(styles) - 1) / 2)
-        axes.plot(x[is_missed], y[is_missed], color="k", **_MISSED)
-
-        x, rows = _along(chart, simulated, receiver, alone)
-        y = np.array([r["ber"] if r["bit_errors"] >= _LEAST_SIMULATED_ERRORS else 0 for r in rows])
-        is_alone = (y > 0) & (np.convolve(np.append(y, 0) > 0, [1, 1, 1])[1:-2] == 1)
-        axes.plot(x, np.where(y > 0, y, np.nan), color=colour, zorder=1, **_SIMULATED)
-        axes.plot(x[is_alone], y[is_alone], "_", color=colour, ms=16, mew=4.5, alpha=0.25)
-        kinds = {"bound": is_bound, "missed": is_missed, "simulated": y > 0}
-        drawn |= {kind for kind, marks in kinds.items() if marks.any()}
+    for run, source in enumerate(sources):
+        points = [source.points[title] for title in titles if title in source.points]
+        for place, receiver in enumerate(styles):
+            # Receivers without errors share a bound, and with no sweep runs share a place too.
+            run_aside = run - (len(sources) - 1) / 2
+            aside = len(sources) * (place - (len(styles) - 1) / 2) + run_aside
+            x, along = _along(chart, points, receiver, place + 0.15 * run_aside)
+            if not along:
+                continue
+            style = _style(styles, receiver, run, len(sources))
+            rows = [point.rows[receiver] for point in along]
+            drawn |= _draw_measured(axes, x, rows, style, aside * bool(chart.abscissa.key))
+            drawn |= _draw_simulated(axes, x, [p.simulated.get(receiver) for p in along], style)
+    if len(titles) > _MAX_VECTOR_POINTS:
+        for artist in (*axes.lines, *axes.collections):
+            artist.set_rasterized(True)
     return drawn
 
 
-def _draw_bounds(axes: Axes, x: Any, top: Any, colour: str, place: float) -> None:
-    """Receivers without errors share a bound, so their arrows stand side by side, below it."""
-    axes.update_datalim(np.column_stack([x, top / 1.5]))
-    moved = offset_copy(axes.transData, axes.figure, 4 * place, -4, units="points")
-    axes.plot(x, top, color=colour, transform=moved, **_BOUND)
-
-
-def _along(chart: Chart, rows: list[Row], receiver: str, alone: float) -> tuple[Any, list[Row]]:
-    abscissa = chart.abscissa
+def _along(
+    chart: Chart, points: list[Point], receiver: str, alone: float
+) -> tuple[FloatArray, list[Point]]:
     placed = [
-        (abscissa.place(row["point"]) if abscissa.key else alone, row)
-        for row in rows
-        if row["receiver"] == receiver and row["ber_with_missed"] is not None
+        (chart.abscissa.place(point.capture.values) if chart.abscissa.key else alone, point)
+        for point in points
+        if point.rows.get(receiver, {}).get("ber_with_missed") is not None
     ]
     placed.sort(key=lambda each: each[0] or 0)
-    return np.array([x for x, _ in placed], float), [row for _, row in placed]
+    return np.array([x for x, _ in placed], float), [point for _, point in placed]
 
 
-def _rate(row: Row) -> tuple[float, float, float]:
-    """The rate and its interval, with half of a missed frame's bits counted as errors."""
-    found = row["frames"] / (row["frames"] + row["frames_missed"])
-    low, high = (found * end + (1 - found) / 2 for end in row["ber_ci95"])
-    return row["ber_with_missed"], low, high
+def _style(styles: Styles, receiver: str, run: int, n_runs: int) -> dict[str, Any]:
+    """Colour tells receivers apart, or runs if there is one receiver. Dashes tell runs apart."""
+    colour, marker = styles[receiver]
+    if n_runs > 1:
+        marker = plotting.MARKERS[run]
+        colour = plotting.COLOURS[run] if len(styles) == 1 else colour
+    return {"color": colour, "marker": marker, "linestyle": _DASHES[run]}
+
+
+def _draw_measured(
+    axes: Axes, x: FloatArray, rows: list[Row], style: dict[str, Any], aside: float
+) -> set[str]:
+    y = np.array([row["ber_with_missed"] for row in rows])
+    low, high = np.array([row["ber_ci95"] for row in rows]).T
+    is_bound, is_missed = y == 0, np.array([row["frames_missed"] > 0 for row in rows])
+    low[is_missed] = 0  # The interval is that of the frames found, so it is not drawn.
+    small = {"markersize": 2} if len(rows) > _MAX_FULL_MARKERS else {}
+    plotting.draw_curve(axes, x, np.where(is_bound, np.nan, y), (low, high), **style, **small)
+    axes.plot(x[is_missed], y[is_missed], color="k", **_MISSED)
+
+    bounds = np.column_stack([x[is_bound], high[is_bound]])
+    axes.update_datalim(np.concatenate([bounds, bounds / [1, 1.5]]))
+    figure = cast(Figure, axes.figure)
+    beside, below = (
+        offset_copy(axes.transData, figure, 5 * aside, down, units="points") for down in (0, -6)
+    )
+    head = {"marker": style["marker"], "markersize": 3.5, "mfc": "none", "mew": 0.8, "ls": ""}
+    axes.plot(*bounds.T, color=style["color"], transform=beside, **head)
+    axes.plot(*bounds.T, color=style["color"], transform=below, **_BOUND)
+    return {kind for kind, marks in (("bound", is_bound), ("missed", is_missed)) if marks.any()}
+
+
+def _draw_simulated(
+    axes: Axes, x: FloatArray, rows: list[Row | None], style: dict[str, Any]
+) -> set[str]:
+    x = x[[row is not None for row in rows]]
+    y = np.array(
+        [r["ber"] if r["bit_errors"] >= plotting.LEAST_ERRORS_DRAWN else np.nan for r in rows if r]
+    )
+    is_drawn = np.pad(np.isfinite(y), 1)
+    is_alone = is_drawn[1:-1] & ~is_drawn[:-2] & ~is_drawn[2:]
+    axes.plot(x, y, color=style["color"], zorder=1, **_SIMULATED)
+    axes.plot(x[is_alone], y[is_alone], "_", color=style["color"], ms=16, mew=4.5, alpha=0.25)
+    return {"simulated"} if is_drawn.any() else set()
 
 
 def _label(axes: Axes, chart: Chart, styles: Styles) -> None:
@@ -167,19 +200,33 @@ def axis_words(chart: Chart) -> str:
 
 
 def _legend(sources: Sequence[Source], styles: Styles, drawn: set[str]) -> list[Line2D]:
-    def entry(label: str, **style: Any) -> Line2D:
-        return Line2D([], [], label=plotting.literal(label, 34), **({"color": "k"} | style))
+    def entry(label: str, more: str = "", **style: Any) -> Line2D:
+        return Line2D([], [], label=plotting.literal(label, 28) + more, **({"color": "k"} | style))
 
-    entries = [
-        entry(name, color=colour, marker=marker, markersize=4.5, mfc="none", linewidth=1.2)
-        for name, (colour, marker) in styles.items()
-    ]
-    if len(sources) > 1:
-        runs = zip(sources, _DASHES, strict=False)
-        entries += [entry(source.name, linestyle=dashes, linewidth=1.2) for source, dashes in runs]
+    hollow = {"markersize": 4.5, "mfc": "none", "linewidth": 1.2}
+    if len(sources) == 1:
+        entries = [entry(name, **_style(styles, name, 0, 1), **hollow) for name in styles]
+    else:
+        by_colour = styles.items() if len(styles) > 1 else ()
+        entries = [entry(name, color=colour) for name, (colour, _) in by_colour]
+        is_mixed = len({source.origin for source in sources}) > 1
+        for run, source in enumerate(sources):
+            origin = f" ({source.origin})" * (is_mixed and source.origin in _MODELLED)
+            style = _style(styles, next(iter(styles)), run, len(sources)) | hollow
+            entries.append(
+                entry(source.name, origin, **style | ({"color": "k"} if by_colour else {}))
+            )
     marks = {
         "simulated": entry("simulation, ideal radios", **_SIMULATED),
         "bound": entry("no errors: 95 % bound", **_BOUND),
         "missed": entry("frames missed", **_MISSED),
     }
     return entries + [mark for kind, mark in marks.items() if kind in drawn]
+
+
+def _conditions(chart: Chart, sources: Sequence[Source], styles: Styles) -> str:
+    """A plot that leaves the page must still say if no radio was used."""
+    origins = {source.origin for source in sources}
+    modelled = [f"{origin} bench" for origin in origins & _MODELLED if len(origins) == 1]
+    only = [f"{name} receiver" for name in styles if len(styles) == 1 < len(sources)]
+    return "; ".join(filter(None, [*modelled, *only, chart.fixed]))

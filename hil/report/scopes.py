@@ -22,11 +22,6 @@ from waveforms.metrics import spectrum_db
 MAX_VIEWS, MAX_RECEIVERS = 4, 6
 _MAX_SAMPLES, _MAX_SYMBOLS, _MAX_POINTS = 1 << 17, 3000, 300
 _REACH = 1.9
-_COLOURS = (
-    *(plotting.BLUE, plotting.RED, plotting.GREEN, plotting.PINK),
-    *(plotting.ORANGE, plotting.SKY, plotting.BLACK, plotting.GREY),
-)
-_MARKERS = "os^Dvph*"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +36,9 @@ class View:
 
 def take_views(source: Source) -> list[View]:
     views = []
-    for capture, _ in spread(source.points(), MAX_VIEWS):
+    for point in spread(list(source.points.values()), MAX_VIEWS):
         try:
-            views.append(_view(source, capture))
+            views.append(_view(source, point.capture))
         except DamagedPartError:
             continue  # The replay has reported it.
     return views
@@ -83,7 +78,7 @@ def constellations_figure(views: list[View], styles: Styles) -> Figure:
 def _draw_symbols(axes: Axes, symbols: ComplexArray, ideal: ComplexArray, colour: str) -> None:
     # Symbols beyond the picture are drawn on its edge, so that it hides none.
     i, q = np.clip([symbols.real, symbols.imag], -0.98 * _REACH, 0.98 * _REACH)
-    axes.plot(i, q, ".", color=colour, markersize=2, alpha=0.45, mew=0, rasterized=True)
+    axes.plot(i, q, ".", color=colour, markersize=2.6, alpha=0.55, mew=0, rasterized=True)
     axes.plot(ideal.real, ideal.imag, "k+", markersize=4, mew=0.6)
     if not len(symbols):
         axes.text(0, 1.5, "no frame found", ha="center")
@@ -103,7 +98,7 @@ def spectra_figure(views: list[View]) -> Figure:
     axes = figure.subplots()
     is_wide = max(view.spectrum[0].max() for view in views) >= 1e6
     unit, size_hz = ("MHz", 1e6) if is_wide else ("kHz", 1e3)
-    for view, colour in zip(views, _COLOURS, strict=False):
+    for view, colour in zip(views, plotting.COLOURS, strict=False):
         frequencies_hz, power_db = view.spectrum
         label = plotting.literal(view.title)
         axes.plot(frequencies_hz / size_hz, power_db, color=colour, linewidth=1, label=label)
@@ -117,7 +112,11 @@ def spectra_figure(views: list[View]) -> Figure:
 
 def offsets_figure(source: Source) -> Figure | None:
     """None for a source that had no targets."""
-    points = [(c.metadata["target"], r[0]) for c, r in source.points() if "target" in c.metadata]
+    points = [
+        (point.capture.metadata["target"], point.measured)
+        for point in source.points.values()
+        if "target" in point.capture.metadata
+    ]
     if not points:
         return None
     points = spread(points, _MAX_POINTS)
@@ -126,7 +125,12 @@ def offsets_figure(source: Source) -> Figure | None:
     figure = Figure((9.6, 3.3), layout="constrained")
     offsets, errors, *rest = figure.subplots(1, 2 + has_levels)
     for tx in range(max(len(aim["cfo_hz"]) for aim, _ in points)):
-        style = {"color": _COLOURS[tx], "marker": _MARKERS[tx], "mfc": "none", "ls": ""}
+        style = {
+            "color": plotting.COLOURS[tx],
+            "marker": plotting.MARKERS[tx],
+            "mfc": "none",
+            "ls": "",
+        }
         pairs = [(a["cfo_hz"][tx], r["cfo_hz"][tx]) for a, r in points if tx < len(r["cfo_hz"])]
         offsets.plot(*np.array(pairs, float).reshape(-1, 2).T, label=f"tx{tx + 1}", **style)
         kept = [(n, hz[tx]) for n, hz in source.census.offset_errors_hz.items() if tx < len(hz)]

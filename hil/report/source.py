@@ -28,14 +28,27 @@ Origin = Literal["simulated", "emulated", "instruments", "unknown"]
 
 
 @dataclass
+class Point:
+    """A replayed point: its first capture, and by receiver its rows and the simulation's."""
+
+    capture: Capture
+    rows: dict[str, Row]
+    simulated: dict[str, Row] = field(default_factory=dict)
+
+    @property
+    def measured(self) -> Row:
+        """For what every receiver's row has in common: frames, SNR, offsets and delays."""
+        return next(iter(self.rows.values()))
+
+
+@dataclass
 class Source:
     name: str
     header: RunHeader
     census: Census
     receivers: Sequence[str | Receiver]
     sent: Frame | None  # in place of the captures' own
-    rows: list[Row] = field(default_factory=list)
-    simulated_rows: list[Row] = field(default_factory=list)
+    points: dict[str, Point] = field(default_factory=dict)  # by their values in words
     warnings: list[str] = field(default_factory=list)
     simulation_note: str = ""
 
@@ -48,14 +61,9 @@ class Source:
             return "simulated"
         return "emulated" if bench.get("emulated") else "instruments"
 
-    def points(self) -> list[tuple[Capture, list[Row]]]:
-        """Each replayed point's first capture, and its row for each receiver."""
-        rows: dict[str, list[Row]] = {}
-        for row in self.rows:
-            rows.setdefault(describe_point(row["point"]), []).append(row)
-        firsts = (capture for _, capture in sorted(self.census.first_of_point.items()))
-        named = ((capture, describe_point(capture.values)) for capture in firsts)
-        return [(capture, rows[name]) for capture, name in named if name in rows]
+    @property
+    def rows(self) -> list[Row]:
+        return [row for point in self.points.values() for row in point.rows.values()]
 
     def frame_of(self, capture: Capture) -> Frame:
         frame = self.sent or capture.frame
@@ -81,9 +89,12 @@ def read_source(path: Path, name: str, request: Request) -> Source:
         workers = usable_cores() if census.samples > _SAMPLES_WORTH_WORKERS else 1
     with Pool(workers) as pool:
         results = replay_captures(chosen, receivers, request.waveform, pool, request.on_progress)
-    source.rows = results.rows
+    firsts = {describe_point(each.values): each for each in census.first_of_point.values()}
+    for row in results:
+        title = describe_point(row["point"])
+        source.points.setdefault(title, Point(firsts[title], {})).rows[row["receiver"]] = row
     source.warnings = list(dict.fromkeys([*warnings(), *results.warnings, *source.warnings]))
-    if not source.rows:
+    if not source.points:
         raise InputError(source.warnings[-1] if source.warnings else f"{path} holds no captures")
     if path.is_dir() and census.captures != header.planned_captures:
         planned = f" of {header.planned_captures:,}" if header.planned_captures else ""

@@ -3,42 +3,45 @@
 from collections.abc import Collection
 from typing import Any
 
-from captures.store.records import Capture
-from hil.analysis.results import describe_point
 from hil.campaign.config import RELAY_KEYS
 from hil.report.request import spread
-from hil.report.source import Row, Source
+from hil.report.source import Point, Source
 from hil.studies.simulate import simulate
 from waveforms.errors import InputError
 
 MAX_POINTS = 120
-_MAX_BITS, _MAX_BITS_A_POINT, _MIN_ERRORS = 2e7, 5e5, 300
+_MAX_SAMPLES, _MIN_ERRORS = 3e7, 300
+# The simulation may reach further down than the measurement, but need not reach much further.
+_BITS_PER_BIT_MEASURED = 8
 
 
 def add_simulation(source: Source, drawn: Collection[str]) -> None:
-    """Fill in `simulated_rows` for the points that are `drawn`, and say how they were made."""
-    wanted = [each for each in source.points() if describe_point(each[0].values) in drawn]
+    """Simulate the points that are `drawn`, and note how."""
+    wanted = [point for title, point in source.points.items() if title in drawn]
     points, causes = spread(wanted, MAX_POINTS), []
-    max_bits = min(_MAX_BITS / max(len(points), 1), _MAX_BITS_A_POINT)
-    for capture, rows in points:
+    for point in points:
         try:
-            study = _study(source, capture, rows[0]) | {"max_bits": max_bits}
+            study = _study(source, point, _MAX_SAMPLES / len(points))
             results = simulate(study, receivers=source.receivers)
         except InputError as error:
             causes.append(str(error).removeprefix("study: "))
         else:
-            source.simulated_rows += [row | {"point": capture.values} for row in results]
+            point.simulated = {row["receiver"]: row for row in results}
     channel = _channel(source)
-    path = f"Rayleigh fading, {channel['taps']} taps" if "taps" in channel else "white noise only"
-    source.simulation_note = (
-        f"{path}; up to {max_bits:,.0f} bits a point; "
-        f"{len(points) - len(causes)} of {len(wanted)} points"
-        + (f" (left out: {causes[0]})" if causes else "")
-    )
+    parts = [
+        f"{channel['taps']}-tap Rayleigh fading" if "taps" in channel else "White noise, no echoes",
+        "at the targets" if source.header.bench else "at the measured values and equal gains",
+        f"for {len(points) - len(causes)} of {len(source.points)} points",
+    ]
+    source.simulation_note = ", ".join(parts) + (f" (left out: {causes[0]})" if causes else "")
 
 
-def _study(source: Source, capture: Capture, measured: Row) -> dict[str, Any]:
+def _study(source: Source, point: Point, max_samples: float) -> dict[str, Any]:
     """The bench's targets, and what the replay measured wherever there was no target."""
+    capture, measured = point.capture, point.measured
+    waveform = source.frame_of(capture).waveform
+    frames = _BITS_PER_BIT_MEASURED * (measured["frames"] + measured["frames_missed"])
+    frames = max(min(frames, max_samples // waveform.period_samples), 1)
     target, sweep = capture.metadata.get("target", {}), {}
     for key in ("snr_db", "cfo_hz", "delay_samples", "gain_db"):
         value = measured.get(key, []) if target.get(key) is None else target[key]
@@ -47,7 +50,8 @@ def _study(source: Source, capture: Capture, measured: Row) -> dict[str, Any]:
         if value != []:
             sweep[key] = [value]
     study = {
-        "waveform": source.frame_of(capture).waveform,
+        "waveform": waveform,
+        "max_bits": frames * waveform.n_bits,
         "knowledge": "estimated",
         "min_errors": _MIN_ERRORS,
         "channel": _channel(source),

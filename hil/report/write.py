@@ -146,6 +146,7 @@ def _template() -> jinja2.Template:
         "clock": facts.clock,
         "point": results.describe_point,
         "rate": results.describe_rate,
+        "scientific": lambda value: f"{value:.1e}" if value else "0",
         "grouped": "{:,}".format,
     }
     return environment.get_template("page.html")

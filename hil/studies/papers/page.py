@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from html import escape
 from itertools import groupby
 
+from hil.plotting import LEAST_ERRORS_DRAWN
 from hil.studies.papers.figure import Claim, Figure
 from hil.studies.papers.lab import Effort
-from hil.studies.papers.plot import LEAST_ERRORS_DRAWN
 
 _SOURCES = {
     "li": "Li, Ng and Han: Carrier Frequency Offset Mitigation in Asynchronous Cooperative OFDM "
