@@ -38,9 +38,10 @@ def add_noise(samples: ComplexArray, power: float, rng: np.random.Generator) -> 
 
 
 def delay_filters(delay_samples: Sequence[float]) -> FloatArray:
-    """A causal filter of unit energy for each delay, as (n_tx, n_lags).
+    """A causal filter for each delay, as (n_tx, n_lags).
 
-    Only the differences count. Whole ones are plain shifts, and any others are windowed sincs.
+    Only the differences count. Whole ones are plain shifts, and any others are windowed sincs,
+    which are flat to three eighths of the sample rate and fall off beyond.
     """
     delays = np.asarray(delay_samples, float) - min(delay_samples)
     is_whole = np.abs(delays - np.rint(delays)) < 1e-6
@@ -49,7 +50,7 @@ def delay_filters(delay_samples: Sequence[float]) -> FloatArray:
     inside = np.maximum(1 - (distance / FRACTION_REACH) ** 2, 0)
     sincs = np.sinc(distance) * np.i0(_KAISER_BETA * np.sqrt(inside)) * (inside > 0)
     filters = np.where(is_whole[:, None], np.abs(distance) < 0.5, sincs)
-    return (filters / np.linalg.norm(filters, axis=1, keepdims=True)).astype(np.float32)
+    return (filters / filters.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
 def convolve_taps(taps: ComplexArray, filters: FloatArray) -> ComplexArray:

@@ -96,8 +96,18 @@ class Scenario:
     def filters(self) -> FloatArray:
         """Each transmitter's delay and share of the received power, as (n_tx, n_lags)."""
         powers = 10 ** (self._per_transmitter(self.gain_db) / 10)
-        shares = np.sqrt(powers / powers.sum()).astype(np.float32)
-        return delay_filters(self.delay_samples.tolist()) * shares[:, None]
+        filters = delay_filters(self.delay_samples.tolist())
+        passed = [self._power_through(each) for each in filters]
+        return (filters * np.sqrt(powers / powers.sum() / passed)[:, None]).astype(np.float32)
+
+    def _power_through(self, taps: FloatArray) -> float:
+        """What a filter multiplies this waveform's power by."""
+        waveform = self.waveform
+        if not waveform.is_ofdm:
+            return float(np.sum(np.convolve(waveform.pulse, taps) ** 2) / np.sum(waveform.pulse**2))
+        lags = np.flatnonzero(taps)
+        turns = np.exp(-2j * np.pi * np.outer(waveform.subcarriers, lags) / waveform.fft_size)
+        return float(np.mean(np.abs(turns @ taps[lags]) ** 2))
 
     @property
     def n_lags(self) -> int:

@@ -65,8 +65,8 @@ def _trials(study: Study, point: Point, wanted: Sequence[str | Receiver]) -> lis
         groups.append((scenario, tuple(choose_receivers(cooperating, point.waveform))))
     if len(cooperating) < len(wanted):
         groups.append((scenario.without_cooperation(), (NON_COOPERATIVE,)))
-    stop_and_seed = study.min_errors, study.max_bits, point.seed(study.seed)
-    return [Trial(*group, *stop_and_seed) for group in groups]
+    seed = point.seed(study.seed)
+    return [Trial(each, chosen, study.min_errors, study.max_bits, seed) for each, chosen in groups]
 
 
 def _is_baseline(receiver: str | Receiver) -> bool:

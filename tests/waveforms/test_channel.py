@@ -38,4 +38,4 @@ def test_fractional_delays_tilt_the_phase_across_the_band(delay):
     cycles = np.linspace(-0.375, 0.375, 31)
     first, second = filters @ np.exp(-2j * np.pi * np.outer(np.arange(filters.shape[1]), cycles))
     ratio = second / first * np.exp(2j * np.pi * cycles * delay)
-    np.testing.assert_allclose(ratio / abs(ratio.mean()), 1, atol=0.02)
+    np.testing.assert_allclose(ratio, 1, atol=0.02)

@@ -6,6 +6,7 @@ import math
 
 import matplotlib.figure
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from hil import plotting
@@ -35,18 +36,21 @@ def render(figure: Figure, file_format: str) -> bytes:
         canvas = matplotlib.figure.Figure(_SIZES_INCHES[n_panels], layout="constrained")
         same_scale = len({panel.y_label for panel in figure.panels}) == 1
         row = canvas.subplots(1, n_panels, squeeze=False, sharey=same_scale)[0]
-        legend = {}
+        legend: dict[str, Artist] = {}
         for axes, panel in zip(row, figure.panels, strict=True):
             _draw_panel(axes, panel)
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
             if same_scale:
                 axes.label_outer()
-        place, n_rows = "outside right center", len(legend)
-        if n_panels > 1:
-            place, n_rows = "outside lower center", math.ceil(len(legend) / (n_panels + 3))
-        n_columns = math.ceil(len(legend) / n_rows)
-        canvas.legend(legend.values(), legend, loc=place, ncols=n_columns, handlelength=3)
+        n_rows = len(legend) if n_panels == 1 else math.ceil(len(legend) / (n_panels + 3))
+        canvas.legend(
+            legend.values(),
+            legend,
+            loc="outside right center" if n_panels == 1 else "outside lower center",
+            ncols=math.ceil(len(legend) / n_rows),
+            handlelength=3,
+        )
         return plotting.to_bytes(canvas, file_format)
 
 

@@ -141,6 +141,7 @@ def _decoding_is_better(decoding: Curves, amplifying: Curves) -> Claim:
 
 def _relays_figure(protocol: RelayProtocol, curves: Curves, *more: Claim) -> Figure:
     best, ideal = curves["pic:3"], curves["ideal"]
+    third, later = best.at(2) / best.at(3), (best.at(4) / best.at(8)) ** (1 / 4)
     claims = [
         _worse_than_alone(curves),
         Claim(
@@ -161,6 +162,11 @@ def _relays_figure(protocol: RelayProtocol, curves: Curves, *more: Claim) -> Fig
                 for a, b in pairwise(_RELAY_COUNTS)
             ],
             "Each relay adds interference as well as diversity, and more than three stages remove.",
+        ),
+        Claim(
+            "The returns diminish.",
+            "Past the fourth, each relay divides the errors by less than the third did.",
+            [Check(later < third, f"by {later:.2f}, against {third:.2f}")],
         ),
     ]
     return Figure(

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import pytest
 
 STUDY = """
@@ -74,3 +77,12 @@ def test_a_budget_past_the_limit_is_refused(cli, study):
 def test_a_missing_or_empty_file_is_named(cli, study, tmp_path):
     cli("simulate", study("")).assert_refused("study.toml", "empty")
     cli("simulate", tmp_path / "none.toml").assert_refused("none.toml")
+
+
+def test_the_manuals_studies_run(cli, study):
+    manual = (Path(__file__).parents[3] / "docs" / "studies.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
+    assert examples
+    for text in examples:
+        small = "max_bits = 1e3\n" + re.sub("max_bits = .*", "", text)
+        assert cli("simulate", study(small), "--json").json["results"]

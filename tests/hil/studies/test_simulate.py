@@ -123,6 +123,7 @@ def test_estimated_knowledge_measures_the_links(waveform):
         max_bits=4e4,
     )
     assert row["bit_errors"] == 0
+    assert row["snr_db"] == pytest.approx(20, abs=0.1)
     assert row["cfo_hz"] == pytest.approx([-500, 2000], abs=15)
     assert row["delay_samples"] == pytest.approx([0, -1.3], abs=0.05)
     assert row["cfo_error_hz"] == pytest.approx(row["cfo_bound_hz"], rel=0.6)
