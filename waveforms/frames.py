@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-import scipy.fft
+import scipy  # loads scipy.fft on first use, which spares the commands that only read files
 
 from waveforms import sequences
 from waveforms.arrays import ComplexArray, FloatArray, IntArray

@@ -1,7 +1,7 @@
 """Pulse shaping for the single-carrier scheme."""
 
 import numpy as np
-import scipy.fft
+import scipy  # loads scipy.fft on first use, which spares the commands that only read files
 
 from waveforms.arrays import ComplexArray, FloatArray
 
