@@ -42,6 +42,7 @@ CAMPAIGN = {
     "sweep": {"cfo_hz": [[0, 0], [0, 3000]], "delay_samples": [[0, 3]], "snr_db": [28]},
 }
 MAX_SMALL_DISK_BYTES = 1 << 30
+_SYNC_S = 0.02  # as on a spinning disk, so that kills can land inside a write
 _FILE_LIMIT_BYTES = 20_000  # room for the queue's files, and none for a part
 
 
@@ -60,19 +61,23 @@ class Soak:
         lab.write(folder / "bench.toml")
 
     def kill_once(self) -> None:
-        """One in five comes during start-up, and the rest after a random number of captures."""
-        air, early = self._lab.air, self._moments.random() < 0.2
+        """During start-up, or after a random number of captures: then at once, or in a write."""
+        air, (moment,) = self._lab.air, self._moments.choices(("start", "write", "any"), (1, 1, 3))
+        early = moment == "start"
         due = air.captures + self._moments.randint(1, 3 * self._captures)
         with self._service(watched=not early) as (process, served):
             if served:
                 self._work_until(served, lambda: air.captures >= due)
-            time.sleep(self._moments.uniform(0, 1.0 if early else 0.1))
+            if moment == "write":
+                self._work_until(served, self._is_writing, rest_s=0)
+            else:
+                time.sleep(self._moments.uniform(0, 1.0 if early else 0.1))
             process.kill()
         time.sleep(0.1)  # The emulators may still be reading its last commands.
         self._left_on = radiating(air)
         self.counts["kills"] += 1
         self.counts["kills with RF on"] += bool(self._left_on)
-        self.counts["kills while writing"] += any(self._folder.glob("served/**/.*.unfinished"))
+        self.counts["kills while writing"] += self._is_writing()
         self.audit.check_nothing_lost()
 
     def fill_disk(self, *, really: bool) -> None:
@@ -110,7 +115,7 @@ class Soak:
     def _service(self, *, watched: bool = True, max_file_bytes: int | None = None) -> Iterator:
         with ExitStack() as stack:
             bench = self._folder / "bench.toml"
-            process = ServiceProcess(self._folder, bench, max_file_bytes=max_file_bytes)
+            process = ServiceProcess(self._folder, bench, 0, max_file_bytes, _SYNC_S)
             stack.enter_context(process)
             served = process.ready() if watched else None
             if served:
@@ -130,11 +135,13 @@ class Soak:
                         self.audit.hear(job, line)
                 time.sleep(0.05)
 
-    def _work_until(self, served: Served, condition: Callable[[], bool]) -> None:
+    def _work_until(
+        self, served: Served, condition: Callable[[], bool], rest_s: float = 0.03
+    ) -> None:
         def reached() -> bool:
             if len(self._unfinished(served)) < 2:
                 served.submit(**CAMPAIGN, captures=self._captures)
-            time.sleep(0.03)
+            time.sleep(rest_s)
             return condition()
 
         wait_until(reached)
@@ -148,6 +155,9 @@ class Soak:
                 print(f"  job {job.id}: {job.error}", file=sys.stderr)
                 served.client.steer(job.id, "resume")
         return [job for job in jobs if job.state != "complete"]
+
+    def _is_writing(self) -> bool:
+        return any(self._folder.glob("served/*/.*.unfinished"))
 
     def _on_capture(self, port: RxPort) -> None:
         self.audit.require(not self._left_on, f"a restart went on without muting {self._left_on}")

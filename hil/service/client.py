@@ -58,8 +58,12 @@ class Client:
 
     def wait(self, job_id: int, listener: events.Listener) -> "Results":
         """Follow a job to its end, and give its results. Raises unless it is complete."""
+        started = None
         for item in following.follow(self.connection, job_id):
-            if item is not None and not isinstance(item, Status):
+            if isinstance(item, events.Started):
+                if item != started and item.saved < item.captures:
+                    listener(started := item)
+            elif item is not None and not isinstance(item, Status):
                 listener(item)
             if isinstance(item, events.Stopped) and item.status != "complete":
                 cause = f"failed: {printable(item.error)}" if item.error else "was cancelled"

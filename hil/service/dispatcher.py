@@ -83,7 +83,9 @@ class Dispatcher:
             saved=saved,
             simulated=self.bench_state().simulated,
         )
-        for event in [started, *finished] if saved else []:
+        if saved:
+            feed.add(started)
+        for event in finished:
             feed.add(event)
         with self._changed:
             return self._feeds.setdefault(job_id, feed)

@@ -26,7 +26,7 @@ class QueueFullError(HilError):
 
 
 class ServiceUnreachableError(HilError):
-    """No service answers, or it went away in the middle of its answer."""
+    """No service answers, or it is stopping."""
 
 
 # The first that fits is used.
@@ -37,6 +37,7 @@ STATUSES: dict[type[HilError], int] = {
     TooLargeError: 413,
     QueueFullError: 429,
     InstrumentError: 502,
+    ServiceUnreachableError: 503,
     WriteError: 507,
     InputError: 400,
 }
@@ -47,6 +48,6 @@ def status_of(error: Exception) -> int:
 
 
 def error_of(status: int, message: str) -> HilError:
-    """What a client raises. Failures of the service itself are plain `HilError`s."""
-    kinds = {number: kind for kind, number in STATUSES.items() if number < 500}
+    """What a client raises. Another computer's instruments and disks give plain `HilError`s."""
+    kinds = {number: kind for kind, number in STATUSES.items() if number not in (502, 507)}
     return kinds.get(status, HilError)(message)

@@ -37,7 +37,8 @@ class JobQueue:
         return [record.job for record in records]
 
     def unfinished(self) -> list[Job]:
-        return [job for job in self.in_order() if not job.ended]
+        records = [record for record in list(self._records.values()) if not record.job.ended]
+        return [record.job for record in sorted(records, key=lambda record: record.turn)]
 
     def folder(self, job_id: int) -> Path:
         return self._spool.runs / self[job_id].run
@@ -85,8 +86,9 @@ class JobQueue:
         self._records[job_id] = record
 
     def enter(self, job_id: int, state: State, error: str = "") -> None:
+        if state != self[job_id].state:
+            _log.info("job %d (%s): %s", job_id, self[job_id].name, f"{state} {error}".strip())
         self._change(job_id, state=state, error=error)
-        _log.info("job %d (%s): %s %s", job_id, self[job_id].name, state, error)
         self._save(job_id)
 
     def count(self, job_id: int, saved: int, *, advanced: bool) -> None:

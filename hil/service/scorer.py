@@ -14,13 +14,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hil.service.errors import ServiceUnreachableError
 from waveforms.errors import HilError
 
 if TYPE_CHECKING:
     from hil.panel.browse import RunIndex
 
 _REMEMBERED = 256
-_NICENESS = 10
+_NICENESS = 5
 
 Answer = dict[str, Any]
 
@@ -43,15 +44,19 @@ class Scorer:
             known = self._turns.submit(self._ask, request)
         self._answers[request] = known
         if len(self._answers) > _REMEMBERED:
-            self._answers.pop(next(iter(self._answers))).cancel()
+            del self._answers[next(iter(self._answers))]
         return known
 
-    def close(self) -> None:
+    def stop(self) -> None:
+        """Tell those who wait, and those who ask from now on, to come back later."""
         with self._lock:
             self._closed = True
-            if self._process:
-                self._process.kill()
-        self._turns.shutdown(cancel_futures=True)
+            if process := self._process:
+                process.kill()
+
+    def close(self) -> None:
+        self.stop()
+        self._turns.shutdown()
         self._reap()
 
     def _ask(self, request: str) -> Answer:
@@ -68,12 +73,16 @@ class Scorer:
             if line := process.stdout.readline():
                 return line
         self._reap()
+        self._refuse_if_closed()
         raise HilError("the replay died, perhaps for lack of memory: fetch the run and replay it")
+
+    def _refuse_if_closed(self) -> None:
+        if self._closed:
+            raise ServiceUnreachableError("the service is stopping")
 
     def _running(self) -> "subprocess.Popen[str]":
         with self._lock:
-            if self._closed:
-                raise HilError("the service is stopping")
+            self._refuse_if_closed()
             if self._process is None or self._process.poll() is not None:
                 self._reap()
                 self._process = subprocess.Popen(
@@ -100,7 +109,7 @@ def answer(request: str) -> str:
     try:
         if point is None:
             return json.dumps(replay(folder).as_json())
-        index = _index_of(folder)
+        index = _index_of(folder, frozenset(Path(folder).glob("*.damaged")))
         index.read(open_run(folder))
         return json.dumps(index.replay(point, planned_receivers(index.header)).as_json())
     except (HilError, OSError) as error:
@@ -108,7 +117,8 @@ def answer(request: str) -> str:
 
 
 @lru_cache(4)
-def _index_of(folder: str) -> "RunIndex":
+def _index_of(folder: str, set_aside: frozenset[Path]) -> "RunIndex":
+    """An index only grows, so a run whose parts were set aside gets a new one."""
     from hil.panel.browse import RunIndex
 
     return RunIndex(Path(folder))

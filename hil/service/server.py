@@ -117,6 +117,7 @@ def _answering(
         try:
             yield web
         finally:
+            backend.scorer.stop()
             server.should_exit = True
             web.join()
             backend.scorer.close()

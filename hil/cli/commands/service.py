@@ -110,11 +110,12 @@ def submit(
         f"and {format_bytes(job.disk_bytes)}",
         soft_wrap=True,
     )
+    if wait:
+        _wait(service, job.id, as_json=json)  # The runner gives the warnings.
+        return
     for warning in job.warnings:
         warn(warning)
-    if wait:
-        _wait(service, job.id, as_json=json)
-    elif json:
+    if json:
         print_json(job.model_dump())
 
 

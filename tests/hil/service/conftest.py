@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import pytest
 
 from hil.service import following, scorer
@@ -5,10 +7,17 @@ from tests.hil.service.helpers import service_in
 
 
 @pytest.fixture(autouse=True)
-def quick(monkeypatch):
+def quick(request, monkeypatch):
     """Replay in this process, which has the kernels loaded. The real processes do not."""
-    monkeypatch.setattr(scorer.Scorer, "_exchange", lambda self, request: scorer.answer(request))
+    if "real_scorer" not in request.fixturenames:
+        monkeypatch.setattr(scorer.Scorer, "_exchange", lambda self, line: scorer.answer(line))
     monkeypatch.setattr(following, "RECONNECT_S", 0.05)
+
+
+@pytest.fixture
+def real_scorer():
+    with closing(scorer.Scorer()) as real:
+        yield real
 
 
 @pytest.fixture

@@ -1,8 +1,9 @@
 import json
 import multiprocessing
-import multiprocessing.forkserver
+import os
 import re
 import signal
+import time
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from http.client import HTTPConnection
@@ -14,7 +15,7 @@ from hil.service.admission import Limits
 from hil.service.client import Client
 from hil.service.dispatcher import Dispatcher
 from hil.service.server import serving
-from tests.hil.campaign.helpers import SMALL, Hil, wait_until
+from tests.hil.campaign.helpers import SMALL, Hil, _run_command, wait_until
 
 ENDLESS = {"captures": 100_000}
 
@@ -83,16 +84,16 @@ def service_in(folder, bench=None, port=0, **limits):
 
 
 class ServiceProcess(Hil):
-    """`hil serve` in a process that can be killed."""
+    """`hil serve` in a process that can be killed. `sync_s` makes each write to disk slower."""
 
-    def __init__(self, folder, bench="sim", port=0, max_file_bytes=None):
+    def __init__(self, folder, bench="sim", port=0, max_file_bytes=None, sync_s=0):
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload([__name__, "hil.service.routes", "uvicorn"])
-        multiprocessing.forkserver.ensure_running()
         places = ["--runs", folder / "served", "--token-file", folder / "token"]
         arguments = ["serve", "--bench", bench, "--host", "127.0.0.1", "--port", port, *places]
-        super().__init__(folder, *arguments, max_file_bytes=max_file_bytes)
-        self._folder = folder
+        self._folder, self._log = folder, folder / "output.txt"
+        options = sync_s, list(map(str, arguments)), self._log, max_file_bytes
+        self._process = context.Process(target=_run_on_a_slow_disk, args=options)
         self._log.write_text("")
 
     def ready(self):
@@ -104,6 +105,17 @@ class ServiceProcess(Hil):
 
     def kill(self):
         self.finish(signal.SIGKILL)
+
+
+def _run_on_a_slow_disk(sync_s, *command):
+    sync = os.fsync
+
+    def slow_sync(descriptor):
+        time.sleep(sync_s)
+        sync(descriptor)
+
+    os.fsync = slow_sync
+    _run_command(*command)
 
 
 def radiating(air):

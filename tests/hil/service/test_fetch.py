@@ -10,11 +10,10 @@ from waveforms.errors import HilError
 
 @pytest.fixture
 def part(served):
-    """The only part of job 1, which is complete."""
+    """The last part of job 1, which is complete."""
     job = served.until(served.submit(), "complete")
     served.until_idle()
-    (path,) = (served.runs / job.run).iterdir()
-    return path
+    return max((served.runs / job.run).iterdir())
 
 
 def test_a_run_is_copied_exactly_and_never_over_anything(served, part, cli, tmp_path, monkeypatch):
@@ -30,6 +29,7 @@ def test_a_run_is_copied_exactly_and_never_over_anything(served, part, cli, tmp_
 
 def test_a_flipped_bit_is_named_and_resuming_cures_it(served, part, cli, tmp_path):
     before, out = samples_of(part.parent), tmp_path / "here" / "copy"
+    results = served.client.results(1, point=1)
     content = bytearray(part.read_bytes())
     content[-100] ^= 1
     part.write_bytes(content)
@@ -40,6 +40,7 @@ def test_a_flipped_bit_is_named_and_resuming_cures_it(served, part, cli, tmp_pat
     served.until(1, "complete")
     fetch_run(served.client, 1, out)
     assert samples_of(out) == before
+    assert served.client.results(1, point=1) == results
 
 
 def test_a_run_that_was_removed_from_the_service_is_reported(served, part, cli, tmp_path):

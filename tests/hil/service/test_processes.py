@@ -12,6 +12,7 @@ from hil.bench.emulate import emulate
 from hil.bench.errors import BenchLockedError
 from hil.bench.session import open_bench
 from hil.service import dispatcher
+from hil.service.errors import ServiceUnreachableError, error_of, status_of
 from instruments.errors import AddressError
 from tests.hil.campaign.helpers import Hil, posix_only, samples_of, wait_until, write_campaign
 from tests.hil.service.helpers import ServiceProcess, impatient, radiating, service_in
@@ -25,6 +26,7 @@ def test_two_clients_get_the_results_of_local_runs_through_a_kill(cli, tmp_path)
     for folder in folders:
         folder.mkdir()
     campaigns = write_campaign(folders[0], captures=60), write_campaign(folders[1], seed=2)
+    expected = [cli("run", each, "--out", each.parent / "run", "--json").json for each in campaigns]
     with ServiceProcess(tmp_path) as service:
         served = service.ready()
         served.client.set_muted(True)
@@ -45,11 +47,11 @@ def test_two_clients_get_the_results_of_local_runs_through_a_kill(cli, tmp_path)
                 with ServiceProcess(tmp_path, port=served.port):
                     endings = [client.finish() for client in clients]
     for number, (campaign, (status, output)) in enumerate(zip(campaigns, endings, strict=True), 1):
-        local = campaign.parent / "run"
         assert status == 0, output
         printed = json.JSONDecoder().raw_decode(output[output.index("{\n") :])[0]
-        assert printed == cli("run", campaign, "--out", local, "--json").json
-        assert samples_of(served.runs / f"job-000{number}-campaign") == samples_of(local)
+        assert printed == expected[number - 1]
+        remote = served.runs / f"job-000{number}-campaign"
+        assert samples_of(remote) == samples_of(campaign.parent / "run")
 
 
 @posix_only
@@ -110,3 +112,18 @@ def test_the_client_needs_neither_the_extra_nor_numpy(idle):
     )
     command = [sys.executable, "-c", script, "jobs", "--json", *map(str, idle.options)]
     assert json.loads(subprocess.check_output(command, timeout=120))["jobs"] == []
+
+
+def test_a_replay_that_dies_is_reported_and_one_cut_short_is_asked_for_again(real_scorer, tmp_path):
+    def ask():
+        answer = real_scorer.results(tmp_path, ["part-000000.h5"], None)
+        wait_until(lambda: real_scorer._process)
+        return answer
+
+    answer = ask()
+    real_scorer._process.kill()
+    assert "replay died" in str(answer.exception(120))
+    answer = ask()
+    real_scorer.stop()
+    error = answer.exception(120)
+    assert isinstance(error_of(status_of(error), str(error)), ServiceUnreachableError)

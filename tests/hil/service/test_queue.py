@@ -9,6 +9,7 @@ import pytest
 
 import hil
 from captures.atomic import WriteError
+from hil.bench.config import load_bench
 from hil.campaign import events
 from hil.campaign.runner import Runner
 from hil.service import feed, jobs, spool
@@ -240,3 +241,12 @@ def test_a_damaged_record_or_a_crashing_job_does_not_hold_up_the_queue(tmp_path,
 def test_two_services_cannot_share_a_queue(served, tmp_path):
     with pytest.raises(HilError, match="another service"), service_in(tmp_path):
         pass
+
+
+def test_a_plan_may_name_the_service_s_own_bench_and_relay_on_it(tmp_path):
+    relaying = {"bench": "sim:two-plutos", "relay": {"protocol": "df"}, "frames": 1, "captures": 1}
+    relaying["sweep"] = {"snr_db": [20]}
+    with service_in(tmp_path, load_bench("sim:two-plutos")) as served:
+        job = served.submit(**relaying)
+        assert served.until(job, "complete").saved == 1
+        assert samples_of_job(served, job) == recorded_here(tmp_path / "local", **relaying)
