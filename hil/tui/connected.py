@@ -10,8 +10,8 @@ from textual.binding import Binding, BindingType
 from hil.campaign.cost import format_duration
 from hil.campaign.plan import Plan
 from hil.campaign.runner import new_run_folder
-from hil.panel.remote import RemoteCampaign, RemoteStation
 from hil.service.fetching import fetch_run
+from hil.service.remote import RemoteCampaign, RemoteStation
 from hil.tui.app import HilApp
 from hil.tui.dialogs import Ask, Confirm
 from hil.tui.screens.campaign import CampaignScreen

@@ -46,8 +46,8 @@ def tui(
     from hil.tui.launch import launch, run_app
 
     if connect is not None:
-        from hil.panel.remote import RemoteStation
         from hil.service.client import Client
+        from hil.service.remote import RemoteStation
         from hil.tui.connected import ConnectedApp
 
         raise typer.Exit(run_app(ConnectedApp(RemoteStation(Client(connect, token_file)), run=run)))

@@ -2,7 +2,7 @@
 
 from contextlib import asynccontextmanager
 
-from hil.panel.remote import RemoteStation
+from hil.service.remote import RemoteStation
 from hil.tui.connected import ConnectedApp
 from hil.tui.dialogs import Ask, Confirm
 from tests.hil.campaign.helpers import wait_until
