@@ -26,6 +26,7 @@ RECEIVER_STYLES = {
     "hl": (GREEN, "^"),
     "joint": (RED, "o"),
 }
+CURVE: dict[str, Any] = {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2}
 _RC = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -73,8 +74,7 @@ def draw_curve(
     **style: Any,
 ) -> None:
     """A line with hollow markers and a bar for each interval. It breaks where `y` is NaN."""
-    defaults = {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2}
-    (line,) = axes.plot(x, y, **(defaults | style))
+    (line,) = axes.plot(x, y, **(CURVE | style))
     # Only the curves set the scale: an interval may reach down to zero.
     limits, (low, high) = axes.dataLim.frozen(), interval
     shown = np.isfinite(y) & (low > 0)

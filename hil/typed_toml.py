@@ -15,18 +15,19 @@ _MARKS = (
 )
 _DOUBLE, _SINGLE = '"\u201c\u201d\u201e\u00ab\u00bb', "'\u2018\u2019\u201a"
 _PIECES = re.compile(
-    rf"""(?P<comment>\#.*)
+    rf"""(?P<comment>\#.*|^```\w*$)  # or a fence, copied along from a manual
     |(?P<block>\"{{3}}(?:\\[\s\S]|[^\\])*?(?:\"{{3,5}}|\\?\Z)|'{{3}}[\s\S]*?(?:'{{3,5}}|\Z))
     |(?P<text>"(?:\\.|[^"\\\n])*"|'[^'\n]*')
-    |[{_DOUBLE}](?P<double>[^{_DOUBLE}\n]*)[{_DOUBLE}]
-    |[{_SINGLE}](?P<single>[^{_SINGLE}\n]*)[{_SINGLE}]
+    |(?!")[{_DOUBLE}](?P<double>[^{_DOUBLE}\n]*)[{_DOUBLE}]
+    |(?!')[{_SINGLE}](?P<single>[^{_SINGLE}\n]*)[{_SINGLE}]
     |(?P<unclosed>[{_DOUBLE}{_SINGLE}].*)
     |(?P<bare>[^\x00-\x7f]+)""",
-    re.VERBOSE,
+    re.VERBOSE | re.MULTILINE,
 )
 _WINDOWS_PATH = re.compile(r'[a-z]:\\[^"]*|[^"]*\.toml', re.I)
-_ESCAPE_MEANT = re.compile(r'\\(\\|u[0-9a-fA-F]{4})')
+_ESCAPE_MEANT = re.compile(r"\\(\\|u[0-9a-fA-F]{4})")
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
+_UNDECODED = re.compile("[\udc80-\udcff]+")
 # Western text has its accents one or two at a time, and none of these. Other code pages do.
 _NOT_WESTERN = re.compile("[^\x00-\x7f]{3}|[\ufffd\u0192\u201a\u2020\u2021\u02c6\u2030\u2039]")
 _SHOWN_LETTERS = 60
@@ -53,14 +54,10 @@ _HINTS = (
 
 def parse_toml(raw: bytes) -> dict[str, Any]:
     """Raises `ValueError`, with the line, the cause and where it is known the fix."""
-    text, is_guess = _decode(raw)
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
-    mended = _PIECES.sub(_mend, text)
-    if is_guess and (odd := _NOT_WESTERN.search(mended)):
-        line = mended.count("\n", 0, odd.start()) + 1
-        raise ValueError(
-            f"line {line}: its text is in an unknown code page: save the file as UTF-8"
-        )
+    text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    # Comments go first, since they may hold any bytes at all. Lines keep their numbers.
+    text = _PIECES.sub(lambda piece: "" if piece["comment"] else piece[0], text)
+    mended = _PIECES.sub(_mend, _read_as_western(text) if _UNDECODED.search(text) else text)
     try:
         return tomllib.loads(mended)
     except tomllib.TOMLDecodeError as error:
@@ -69,25 +66,32 @@ def parse_toml(raw: bytes) -> dict[str, Any]:
         raise ValueError("not valid TOML: its lists or tables are nested too deeply") from None
 
 
-def _decode(raw: bytes) -> tuple[str, bool]:
-    """The text, and whether its code page is only a guess."""
+def _decode(raw: bytes) -> str:
+    """Bytes that are not UTF-8 are left undecoded, as surrogates."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if encoding is None:
+        return raw.decode("utf-8-sig", "surrogateescape")
     try:
-        return raw.decode(encoding or "utf-8-sig"), False
+        return raw.decode(encoding)
     except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"not valid TOML: broken {encoding}: save it as UTF-8") from None
-        # Keys and numbers are ASCII, so the code page matters only to comments and names.
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+        raise ValueError(f"not valid TOML: broken {encoding}: save it as UTF-8") from None
+
+
+def _read_as_western(text: str) -> str:
+    """Keys and numbers are ASCII, so the code page matters only to names and descriptions."""
+    text = _UNDECODED.sub(
+        lambda run: run[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
+    )
+    if odd := _NOT_WESTERN.search(text):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise ValueError(f"line {line}: its code page is not known: save the file as UTF-8")
+    return text
 
 
 def _mend(piece: re.Match[str]) -> str:
-    """Lines keep their numbers. Comments go, since only they can hold just any bytes."""
     kind = piece.lastgroup
-    if kind == "comment":
-        return ""
     if kind == "bare":
         # No-break spaces, typographic minus signs, full-width signs and invisible marks.
         visible = "".join(each for each in piece[0] if unicodedata.category(each) != "Cf")
@@ -130,6 +134,6 @@ def _hint(line: str, cause: str) -> str:
         return "a backslash in double quotes is an escape: use single quotes, or /"
     bare = _PIECES.sub(lambda piece: '""' if piece.lastgroup == "text" else piece[0], line)
     if re.search(f"[{_DOUBLE}{_SINGLE}]", bare.replace('""', "")):
-        return "a quote is not closed"
+        return "a quote is not closed by a straight one"
     found = (hint for pattern, hint in _HINTS if re.search(pattern, bare))
     return next(found, cause[:1].lower() + cause[1:200])

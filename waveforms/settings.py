@@ -3,6 +3,7 @@
 import difflib
 import re
 import reprlib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -23,7 +24,7 @@ def any_spelling(*names: str) -> BeforeValidator:
     """Accept one of `names` in any case and with any separators: `16-QAM` for `16qam`."""
 
     def squash(text: str) -> str:
-        return re.sub(r"[\W_]", "", text.lower())
+        return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).lower())
 
     def validate(value: object) -> object:
         for name in names:

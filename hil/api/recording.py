@@ -104,13 +104,12 @@ class Recorder:
             raise InputError("add: the capture has no sample rate: give hil.read sample_rate_hz")
         if not isinstance(user, Mapping | None):
             raise InputError(f"add: user must be a dict (got {type(user).__name__})")
-        metadata = record.metadata | ({"user": _stored(user)} if user else {})
-        header = replace(writer.header, **({"bench": {}, "instruments": {}} | capture._source))
-        if not self._points:
-            writer.header = header
-        elif header.bench != writer.header.bench:
-            raise InputError("add: a run holds captures of one bench: record this into another")
         point = record.values | one_value_each(values, "add", values)
+        metadata = record.metadata | ({"user": _stored(user)} if user else {})
+        if not self._points:
+            writer.header = replace(writer.header, **capture._source)
+        elif capture._source.get("bench", {}) != writer.header.bench:
+            raise InputError("add: a run holds captures of one bench: record this into another")
         writer.add(self._points.place(replace(record, values=point, metadata=metadata)))
         writer.flush()  # The script may now wait for hours, or hang.
 

@@ -1,6 +1,7 @@
 """Assemble the commands and turn failures into one line and an exit status."""
 
 import importlib
+import io
 import logging
 import pkgutil
 import sys
@@ -32,6 +33,8 @@ def main(arguments: list[str] | None = None) -> None:
     compilation = logging.getLogger("hil.jit")
     compilation.setLevel(logging.INFO)
     compilation.handlers = [_Notice()]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit its code page.
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
         app(arguments or ["tui" if has_terminal() else "--help"], prog_name="hil")

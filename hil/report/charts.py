@@ -38,14 +38,21 @@ def arrange(sources: Sequence[Source]) -> list[Chart]:
 
 def _chart(sweep: Sweep, key: str, by_run: list[list[Values]]) -> Chart:
     held = [other for other in sweep.keys if other != key and not _follows(other, key, by_run)]
-    panels: dict[str, set[str]] = {}
-    for values in sweep.points:
-        if key in values:
-            title = describe_point({other: values[other] for other in held if other in values})
-            panels.setdefault(title, set()).add(describe_point(values))
-    shown = dict(spread(list(panels.items()), MAX_PANELS))
-    fixed = _shared([values for values in sweep.points if key in values])
-    return Chart(sweep.abscissa(key), shown, len(panels), fixed)
+    points = [values for values in sweep.points if key in values]
+    holds = [{other: values[other] for other in held if other in values} for values in points]
+    # A run that lacks a key is drawn beside each value that another run has for it.
+    shapes = {frozenset(hold) for hold in holds}
+    fullest = {shape for shape in shapes if not any(shape < other for other in shapes)}
+    panels = {describe_point(hold): hold for hold in holds if frozenset(hold) in fullest}
+    shown = {
+        title: {
+            describe_point(values)
+            for values, hold in zip(points, holds, strict=True)
+            if hold.items() <= panel.items()
+        }
+        for title, panel in spread(list(panels.items()), MAX_PANELS)
+    }
+    return Chart(sweep.abscissa(key), shown, len(panels), _shared(points))
 
 
 def _shared(points: list[Values]) -> str:

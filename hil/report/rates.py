@@ -82,9 +82,8 @@ def rates_figure(chart: Chart, sources: Sequence[Source], styles: Styles) -> Fig
         ncols=math.ceil(len(handles) / n_lines),
         handlelength=3,
     )
-    legend.set_title(
-        plotting.literal(_conditions(chart, sources, styles), 100), {"style": "italic"}
-    )
+    legend.set_title(plotting.literal(_conditions(chart, sources, styles), 100))
+    legend.get_title().set_fontstyle("italic")
     return figure
 
 
@@ -178,7 +177,8 @@ def _label(axes: Axes, chart: Chart, styles: Styles) -> None:
         ticks = spread(range(len(names)), _MAX_TICKS)
         labels = [plotting.literal(names[tick], 24) for tick in ticks]
         is_crowded = sum(map(len, labels)) > 90 // min(len(chart.panels), 3)
-        axes.set_xticks(ticks, labels, **({"rotation": 30, "ha": "right"} if is_crowded else {}))
+        turn, end = (30, "right") if is_crowded else (0, "center")
+        axes.set_xticks(ticks, labels, rotation=turn, ha=end)
         axes.set_xlim(-0.5, len(names) - 0.5)
     else:
         margin = 0.07 * (places[-1] - places[0])
@@ -201,18 +201,18 @@ def axis_words(chart: Chart) -> str:
 
 def _legend(sources: Sequence[Source], styles: Styles, drawn: set[str]) -> list[Line2D]:
     def entry(label: str, more: str = "", **style: Any) -> Line2D:
-        return Line2D([], [], label=plotting.literal(label, 28) + more, **({"color": "k"} | style))
+        style.setdefault("color", "k")
+        return Line2D([], [], label=plotting.literal(label, 28) + more, **style)
 
-    hollow = {"markersize": 4.5, "mfc": "none", "linewidth": 1.2}
     if len(sources) == 1:
-        entries = [entry(name, **_style(styles, name, 0, 1), **hollow) for name in styles]
+        entries = [entry(name, **_style(styles, name, 0, 1), **plotting.CURVE) for name in styles]
     else:
         by_colour = styles.items() if len(styles) > 1 else ()
         entries = [entry(name, color=colour) for name, (colour, _) in by_colour]
         is_mixed = len({source.origin for source in sources}) > 1
         for run, source in enumerate(sources):
             origin = f" ({source.origin})" * (is_mixed and source.origin in _MODELLED)
-            style = _style(styles, next(iter(styles)), run, len(sources)) | hollow
+            style = _style(styles, next(iter(styles)), run, len(sources)) | plotting.CURVE
             entries.append(
                 entry(source.name, origin, **style | ({"color": "k"} if by_colour else {}))
             )

@@ -67,7 +67,7 @@ def constellations_figure(views: list[View], styles: Styles) -> Figure:
     grid = figure.subplots(n_rows, n_columns, squeeze=False).reshape(len(names), len(views))
     for (row, column), axes in np.ndenumerate(grid):
         view, name = views[column], names[row]
-        _draw_symbols(axes, view.symbols.get(name, np.zeros(0)), view.ideal, styles[name][0])
+        _draw_symbols(axes, view.symbols.get(name, view.ideal[:0]), view.ideal, styles[name][0])
         if column == 0:
             (axes.set_ylabel if len(views) > 1 else axes.set_title)(plotting.literal(name, 24))
         if row == 0 and len(views) > 1:

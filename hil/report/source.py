@@ -18,7 +18,7 @@ from hil.report.request import Request
 from waveforms.errors import InputError
 from waveforms.frames import Frame, build_frame
 
-MAX_SAMPLES = 1 << 27
+MAX_SAMPLES = 1 << 25
 _SAMPLES_WORTH_WORKERS = 1 << 24
 # Of a capture that is longer than its point's share, at least this many periods are replayed.
 _LEAST_PERIODS = 4

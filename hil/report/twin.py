@@ -10,9 +10,9 @@ from hil.studies.simulate import simulate
 from waveforms.errors import InputError
 
 MAX_POINTS = 120
-_MAX_SAMPLES, _MIN_ERRORS = 3e7, 300
+_MAX_SAMPLES, _MIN_ERRORS = 1e7, 200
 # The simulation may reach further down than the measurement, but need not reach much further.
-_BITS_PER_BIT_MEASURED = 8
+_FRAMES_PER_FRAME_MEASURED = 4
 
 
 def add_simulation(source: Source, drawn: Collection[str]) -> None:
@@ -40,7 +40,7 @@ def _study(source: Source, point: Point, max_samples: float) -> dict[str, Any]:
     """The bench's targets, and what the replay measured wherever there was no target."""
     capture, measured = point.capture, point.measured
     waveform = source.frame_of(capture).waveform
-    frames = _BITS_PER_BIT_MEASURED * (measured["frames"] + measured["frames_missed"])
+    frames = _FRAMES_PER_FRAME_MEASURED * (measured["frames"] + measured["frames_missed"])
     frames = max(min(frames, max_samples // waveform.period_samples), 1)
     target, sweep = capture.metadata.get("target", {}), {}
     for key in ("snr_db", "cfo_hz", "delay_samples", "gain_db"):

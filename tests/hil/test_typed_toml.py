@@ -17,12 +17,13 @@ from hil.typed_toml import parse_toml
         ("a\u3000\uff1d \uff15", 5),
         ("a = [\u22123, \u20134]", [-3, -4]),
         ("a = \u201c16-QAM\u201d # it\u2019s \u201cfine", "16-QAM"),
-        ('a = [\u2018x\u2019, \u201ey\u201c, "z\u201d]', ["x", "y", "z"]),
+        ("a = [\u2018x\u2019, \u201ey\u201c, \u201cz\u201d]", ["x", "y", "z"]),
         ('a = "Li\u2019s \u201cbench\u201d\u00a0#1"', "Li\u2019s \u201cbench\u201d\u00a0#1"),
         (r'a = "C:\Users\lab\w.toml"', r"C:\Users\lab\w.toml"),
         (r'a = "benches\new\two.toml"', r"benches\new\two.toml"),
         (r'a = "\\server\share\b.toml"', r"\\server\share\b.toml"),
         (r'a = "C:\\lab\\caf\u00e9.toml"', "C:\\lab\\caf\u00e9.toml"),
+        ("```toml\na = 1\n```\n", 1),
         (r'a = "one\ntwo"', "one\ntwo"),
     ],
 )
@@ -36,6 +37,11 @@ def test_what_has_one_meaning_is_read(typed, value):
 )
 def test_a_comment_may_be_in_any_code_page(comment, encoding):
     assert parse_toml(f"# {comment}\na = 1 # {comment}".encode(encoding)) == {"a": 1}
+
+
+def test_a_stray_byte_does_not_spoil_utf8():
+    assert parse_toml('a = "стенд" # '.encode() + b"\xb5s") == {"a": "стенд"}
+    assert parse_toml('a = "Größe '.encode() + b'\xb5s"') == {"a": "Größe µs"}
 
 
 def test_text_in_a_guessed_code_page_is_western_or_refused():

@@ -36,7 +36,7 @@ def report(
         bool, typer.Option("--no-simulation", help="Do not simulate the same conditions.")
     ] = False,
     all_captures: Annotated[
-        bool, typer.Option("--all-captures", help="Replay the whole of a very large run.")
+        bool, typer.Option("--all-captures", help="Replay the whole of a large run.")
     ] = False,
     workers: Workers = None,
     json: JsonFlag = False,

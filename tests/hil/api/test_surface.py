@@ -30,7 +30,7 @@ def members(name, cls):
     if issubclass(cls, Exception):
         yield f"{name}({', '.join(base.__name__ for base in cls.__bases__)})"
         return
-    yield name + signature(cls)
+    yield name + (signature(cls) if name == "Waveform" else "")  # No other is built by users.
     fields = {field for base in cls.__mro__ for field in vars(base).get("__annotations__", ())}
     for member in sorted(fields | set(dir(cls))):
         if not member.startswith("_"):

@@ -170,6 +170,7 @@ def test_each_swept_key_gets_a_chart_of_few_panels(run):
     grid = [{"a": a, "b": b, "c": 1} for a in range(20) for b in "xy"]
     assert charts(grid) == [("a", 2, 2, "c = 1"), ("b", 9, 20, "c = 1")]
     assert charts([{"a": a, "b": -a} for a in range(4)]) == [("a", 1, 1, ""), ("b", 1, 1, "")]
+    assert charts([*grid, {"a": 3}])[0] == ("a", 2, 2, "")
     assert charts([{"c": 1}]) == [("", 1, 1, "c = 1")]
 
 
