@@ -18,6 +18,7 @@ from instruments.errors import (
     StateLostError,
     TransientError,
     UnreachableError,
+    WrongModelError,
 )
 from instruments.scpi.link import Link
 from instruments.scpi.worker import Job
@@ -26,6 +27,8 @@ from tests.instruments.scpi.rig import FAMILIES, SETTINGS, burst
 families = pytest.mark.parametrize("model", FAMILIES)
 # A test that relied on this running out would hang for all to see.
 FOR_EVER_S = 600
+# Long enough for a busy computer's emulator to meet its fault before the driver gives up.
+BRIEF_S = 0.4
 MORE_THAN_SOCKETS_HOLD = np.zeros((1, 3_000_000), np.complex64)
 
 
@@ -54,7 +57,7 @@ def test_a_dropped_connection_is_noticed_at_once_and_made_anew(rig, model):
 @families
 def test_a_late_reply_never_answers_the_next_query(rig, model):
     station = rig.add(model).playing()
-    station.driver._link.timeout_s = 0.1
+    station.driver._link.timeout_s = BRIEF_S
     rig.air.inject("stall", "gen")
     with pytest.raises(InstrumentTimeoutError, match=r"\*IDN\?"):
         station.driver.ping()
@@ -98,7 +101,7 @@ def test_an_instrument_that_has_gone_is_unreachable_and_closes_quietly(rig):
 @pytest.mark.parametrize("fault", ["drop", "stall"])
 def test_mute_gets_through_a_fault(rig, model, fault):
     station = rig.add(model).playing()
-    station.driver._link.timeout_s = 0.1
+    station.driver._link.timeout_s = BRIEF_S if fault == "stall" else FOR_EVER_S
     rig.air.inject(fault, "gen")
     station.driver.mute()
     assert not station.port.radiating
@@ -281,3 +284,39 @@ def test_an_output_that_will_not_switch_off_is_reported(rig, monkeypatch):
 def test_calls_on_a_closed_driver_are_refused(rig):
     with pytest.raises(UnreachableError, match="not open"):
         rig.add("N5182B").driver.configure_tx(SETTINGS)
+
+
+def test_setting_up_again_forgets_what_the_reset_undid(rig):
+    station = rig.add("33522B").playing()
+    station.driver.configure_tx(SETTINGS)
+    station.driver.check()
+
+
+def test_i_is_switched_off_again_if_q_will_not_come_on(rig, monkeypatch):
+    station = rig.add("33522B").ready()
+    admit = station.machine.admit
+
+    def stuck_off(name, channel, value):
+        return False if (name, channel) == ("output", 2) else admit(name, channel, value)
+
+    monkeypatch.setattr(station.machine, "admit", stuck_off)
+    with pytest.raises(SettingRefusedError, match="OUTP2"):
+        station.driver.play(burst())
+    assert not station.port.radiating
+
+
+def test_the_error_that_a_lost_connection_leaves_is_not_held_against_the_next(rig):
+    station = rig.add("N5182B").playing()
+    rig.air.inject("drop", "gen")
+    with pytest.raises(UnreachableError):
+        station.driver.ping()
+    station.machine.report(-410, "Query INTERRUPTED")
+    station.driver.check()
+
+
+def test_mute_lets_go_of_an_instrument_that_is_the_wrong_one(rig, monkeypatch):
+    links, connect = [], Link.connect
+    monkeypatch.setattr(Link, "connect", lambda link: (links.append(link), connect(link)))
+    with pytest.raises(WrongModelError):
+        rig.add("N5182B").new_driver(model="SMBV100B").mute()
+    assert [link.dropped for link in links] == [True]

@@ -297,6 +297,23 @@ def test_a_limit_set_too_high_is_caught_by_the_instrument(rig, model):
     assert not station.port.radiating
 
 
+def test_the_output_is_off_before_a_reset_and_after_one_that_switches_it_on(rig, monkeypatch):
+    station = rig.add("N5182B").playing()
+    execute, radiating = station.machine.execute, []
+
+    def reset_to_on(message):
+        reply = execute(message)
+        if "*RST" in repr(message):
+            radiating.append(station.port.radiating)  # the air has not been told yet
+            station.machine.values["output", 1] = True
+        return reply
+
+    monkeypatch.setattr(station.machine, "execute", reset_to_on)
+    station.driver.configure_tx(SETTINGS)
+    assert radiating == [False]
+    assert not station.port.radiating
+
+
 # What a reset may leave, on an instrument whose owner has redefined its preset.
 ODD_PRESETS = {
     "N5182B": (

@@ -41,6 +41,14 @@ def test_the_driver_notices_samples_cut_short(sdg):
     assert not sdg.port.radiating
 
 
+def test_a_garbled_read_back_does_not_answer_later_queries(rig, monkeypatch):
+    station = rig.add("SDG2042X").ready()
+    monkeypatch.setattr(station.machine, "_recall", lambda name: b"garbled\n" * 100)
+    with pytest.raises(SettingRefusedError, match="not those sent"):
+        station.driver.play(burst())
+    station.driver.check()
+
+
 @pytest.mark.parametrize("name", [None, "A", '"a"', "a.bin"])
 def test_only_the_exact_name_selects(sdg, name):
     assert sdg.tell(UPLOAD, f"C2:ARWV NAME,{name}" if name else "") == []
