@@ -314,9 +314,11 @@ def test_the_error_that_a_lost_connection_leaves_is_not_held_against_the_next(ri
     station.driver.check()
 
 
-def test_mute_lets_go_of_an_instrument_that_is_the_wrong_one(rig, monkeypatch):
+def test_mute_lets_go_of_the_right_instrument_and_of_a_wrong_one(rig, monkeypatch):
     links, connect = [], Link.connect
     monkeypatch.setattr(Link, "connect", lambda link: (links.append(link), connect(link)))
+    station = rig.add("N5182B")
+    station.driver.mute()
     with pytest.raises(WrongModelError):
-        rig.add("N5182B").new_driver(model="SMBV100B").mute()
-    assert [link.dropped for link in links] == [True]
+        station.new_driver(model="SMBV100B").mute()
+    assert [link.dropped for link in links] == [True, True]
