@@ -23,16 +23,16 @@ STARTER_PLAN = """\
 waveform = "long-cp"
 receivers = ["conventional",
   "long-cp", "joint"]
-captures = 4  # a point
+captures = 5  # a point
 frames = 10   # a capture
 
 [sweep]
 cfo_hz = [[0, 0], [0, 5000]]
 
 [sweep.snr_db]
-start = 0
-stop = 15
-step = 3
+start = 6
+stop = 16
+step = 2
 """
 
 

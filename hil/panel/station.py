@@ -22,10 +22,10 @@ Rf = Literal["on", "off", "unknown", "unmuted"]
 
 @dataclass
 class Turn:
-    """One activity's claim on the bench. `over` asks it to end."""
+    """One activity's claim on the bench. `over` asks it to end, and `on_note` takes its notes."""
 
     over: threading.Event = field(default_factory=threading.Event)
-    on_note: Callable[[str], object] = lambda note: None
+    on_note: Callable[[str], object] | None = None
 
 
 class Station:
@@ -157,8 +157,10 @@ class Station:
         return bench
 
     def _take_note(self, note: str) -> None:
-        self.note = note
-        self._turn.on_note(note)
+        if self._turn.on_note:
+            self._turn.on_note(note)
+        else:
+            self.note = note
 
     def _silence_unopened(self) -> None:
         from hil.bench.session import mute_bench

@@ -66,7 +66,6 @@ class HilApp(App[None]):
         bench_name: str,
         *,
         run: Path | None = None,
-        campaign: "CampaignControl | None" = None,
         runs_folder: Path = Path("runs"),
     ) -> None:
         super().__init__()
@@ -75,7 +74,7 @@ class HilApp(App[None]):
         self.waveform_name = START_WAVEFORM
         self.runs_folder = runs_folder
         self.jobs = Jobs(self)
-        self.campaign = campaign  # while one is under way
+        self.campaign: CampaignControl | None = None  # while one is under way
         self.compiling: Callable[[], bool] = lambda: False
         self.mutes = 0  # a start that was asked for before the latest mute is dropped
         self._first_run = run
@@ -89,9 +88,7 @@ class HilApp(App[None]):
 
     def on_mount(self) -> None:
         self.push_screen(StartingScreen())
-        if self.campaign:
-            self.attach(self.campaign)
-        elif self._first_run:
+        if self._first_run:
             self.open_run(self._first_run)
         elif self.station.config.in_process:
             self.show("live", lambda screen: self.mutes or screen.greet())
@@ -136,11 +133,6 @@ class HilApp(App[None]):
 
     def open_run(self, path: Path) -> None:
         self.show("replay", lambda screen: screen.open(path))
-
-    def attach(self, campaign: "CampaignControl") -> None:
-        """Follow a campaign on the Campaign screen."""
-        self.campaign = campaign
-        self.show("campaign", lambda screen: screen.follow())
 
     def bench_is_free(self) -> bool:
         if self.campaign:

@@ -11,14 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
-from typing import TYPE_CHECKING
 
 from hil.bench.config import BenchConfig
 from hil.tui.app import HilApp
 from waveforms.errors import HilError
-
-if TYPE_CHECKING:
-    from hil.panel.control import CampaignControl
 
 _SIGNALS = [
     getattr(signal, name)
@@ -30,14 +26,8 @@ _SWITCH_INTERVAL_S = 0.001
 _JOB_PATIENCE_S, _TERMINAL_PATIENCE_S = 0.5, 3.0
 
 
-def launch(
-    config: BenchConfig,
-    bench_name: str,
-    *,
-    run: Path | None = None,
-    campaign: "CampaignControl | None" = None,
-) -> int:
-    return run_app(HilApp(config, bench_name, run=run, campaign=campaign))
+def launch(config: BenchConfig, bench_name: str, *, run: Path | None = None) -> int:
+    return run_app(HilApp(config, bench_name, run=run))
 
 
 def run_app(app: HilApp) -> int:
@@ -95,7 +85,9 @@ class _CompilationNotice(logging.Handler):
         self._app = app
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._app.compiling = threading.current_thread().is_alive
+        from hil.panel.compiling import watch_compiler  # By now numba is loaded.
+
+        self._app.compiling = watch_compiler()
 
 
 @contextmanager

@@ -255,7 +255,8 @@ def _settings(values: dict[str, Any]) -> str:
     else:
         runs = [(level_dbm, len(list(same))) for level_dbm, same in groupby(values["level_dbm"])]
         level = ", ".join(f"{n} at " * (n > 1) + f"{each:.1f}" for each, n in runs) + " dBm"
-    return f"{carrier}, {format_hz(values['sample_rate_hz'], 'S/s')}, {level}"
+    gap = " " if len(level) < 20 else "\n     "
+    return f"{carrier}, {format_hz(values['sample_rate_hz'], 'S/s')},{gap}{level}"
 
 
 def _survey(found: dict[str, Any] | None) -> Iterable[Content]:

@@ -1,10 +1,9 @@
 """Campaign: write or open a plan, see its cost, and record it while the curves grow."""
 
-import time
 from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -15,14 +14,15 @@ from textual.widgets import ProgressBar, Static
 from captures.store.run import is_run
 from hil.analysis.results import Results, describe_point
 from hil.campaign import events
-from hil.campaign.cost import format_bytes, format_duration
+from hil.campaign.cost import format_duration
 from hil.campaign.plan import Plan
 from hil.campaign.runner import new_run_folder
 from hil.panel import drafts
 from hil.panel.control import CampaignControl, LocalCampaign
+from hil.tui import summaries
 from hil.tui.dialogs import Ask, Confirm, as_path
 from hil.tui.screens.base import PanelScreen
-from hil.tui.text import BAD, GOOD, MUTED, WARN, lines, plain
+from hil.tui.text import BAD, GOOD, MUTED, WARN, plain
 from hil.tui.widgets.curves import CURVE_BINDINGS, CurvesPlot
 from hil.tui.widgets.editor import TomlEditor
 from hil.tui.widgets.journal import Journal
@@ -174,7 +174,7 @@ class CampaignScreen(PanelScreen):
 
         jobs.start(work, lambda _: self._ended(None), failed=self._ended, lane="bench")
         replay, failed = partial(self._replay, campaign, finished), self.app.alert("No curves")
-        jobs.start(replay, failed=failed, lane="curves", replace=True)
+        jobs.start(replay, failed=failed, status="replaying", lane="curves", replace=True)
 
     def _draft(self, text: str) -> "partial[Plan]":
         folder = self._path.parent if self._path else Path()
@@ -184,7 +184,7 @@ class CampaignScreen(PanelScreen):
         self._typing.pause()
         self.app.jobs.start(
             self._draft(self.editor.text),
-            lambda plan: self.cost.update(_cost(plan)),
+            lambda plan: self.cost.update(summaries.of_plan(plan)),
             failed=lambda error: self.cost.update(
                 plain(str(error).removeprefix("campaign: "), BAD)
             ),
@@ -240,27 +240,27 @@ class CampaignScreen(PanelScreen):
         match event:
             case events.Started():
                 self.folder = Path(event.folder)
-                self._log(f"{'resuming' if event.saved else 'recording'} {event.folder}")
+                self.journal.add(f"{'resuming' if event.saved else 'recording'} {event.folder}")
             case events.Note():
-                self._log(event.message, WARN if event.warning else "")
+                self.journal.add(event.message, WARN if event.warning else "")
             case events.PointStarted():
                 point = f"point {event.point + 1}/{len(campaign.plan.points)}"
-                self._log(f"{point}: {describe_point(event.values)}", MUTED)
+                self.journal.add(f"{point}: {describe_point(event.values)}", MUTED)
             case events.Progress():
                 self._bar.update(total=event.captures, progress=event.taken)
                 count = f"{event.taken:,}/{event.captures:,} captures"
                 if self.state == "running":
                     self.progress.update(plain(f"{count} · ETA {format_duration(event.eta_s)}"))
             case events.Paused():
-                self._log("paused and muted", WARN)
+                self.journal.add("paused and muted", WARN)
                 self._enter("paused", plain("paused: r resumes", WARN))
             case events.Resumed():
-                self._log("resumed")
+                self.journal.add("resumed")
                 self._enter("running", plain("resuming"))
             case events.Stopped():
                 style = {"complete": GOOD, "failed": BAD}.get(event.status, WARN)
                 summary = f"{event.status}: {event.saved:,}/{event.captures:,} saved"
-                self._log(f"{summary}. {event.error}".strip(), style)
+                self.journal.add(f"{summary}. {event.error}".strip(), style)
                 self._bar.update(total=event.captures, progress=event.saved)
                 if self._recorded:
                     summary += " · v views" if event.status == "complete" else " · r resumes"
@@ -274,12 +274,12 @@ class CampaignScreen(PanelScreen):
             try:
                 jobs.post(self._plot, campaign.results(point))
             except (HilError, OSError) as error:
-                jobs.post(self._log, f"no curve at point {point + 1}: {error}", BAD)
+                jobs.post(self.journal.add, f"no curve at point {point + 1}: {error}", BAD)
 
     def _plot(self, results: Results) -> None:
         self.curves.add(results.rows, follow=True)
         for warning in results.warnings:
-            self._log(warning, WARN)
+            self.journal.add(warning, WARN)
 
     def _ended(self, error: Exception | None) -> None:
         self.app.campaign = None
@@ -295,20 +295,3 @@ class CampaignScreen(PanelScreen):
         self.state = state
         self.progress.update(text)
         self.refresh_bindings()
-
-    def _log(self, message: str, style: str = "") -> None:
-        self.journal.add(plain(time.strftime("%H:%M:%S "), MUTED) + plain(message, style))
-
-
-def _cost(plan: Plan) -> Content:
-    summary: dict[str, Any] = plan.summary()
-    return lines(
-        [
-            plain(f"{summary['points']:,} points, {plan.captures:,} captures", GOOD),
-            plain(f"{summary['frames']:,} frames, {summary['bits']:,} bits"),
-            plain(
-                f"about {format_duration(plan.cost.seconds)}, {format_bytes(plan.cost.disk_bytes)}"
-            ),
-            *(plain(warning, WARN) for warning in plan.warnings),
-        ]
-    )

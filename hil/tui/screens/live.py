@@ -88,7 +88,7 @@ class LiveScreen(PanelScreen):
             yield self._trend
 
     def on_mount(self) -> None:
-        self.set_interval(0.25, self._show_state)
+        self.set_interval(0.3, self._show_state)
         self._show_state()
 
     def on_screen_resume(self) -> None:
@@ -97,6 +97,7 @@ class LiveScreen(PanelScreen):
             self._receivers, self.latest = self._first_receivers(), None
             self.action_reset()
         self._loop.watched.set()
+        self._show_state()
 
     def on_screen_suspend(self) -> None:
         if self not in self.app.screen_stack:  # Behind a dialog, it goes on.
@@ -188,7 +189,7 @@ class LiveScreen(PanelScreen):
         update, self._newest = self._newest, None
         if update is None or update.setup.frame is not self._frame:
             return
-        self.latest, self.app.compiling = update, lambda: False
+        self.latest = update
         self.updates_drawn += 1
         picture, names = update.picture, update.setup.receivers
         for ink, (plot, name) in enumerate(zip(self._constellations, names, strict=True)):
@@ -204,7 +205,8 @@ class LiveScreen(PanelScreen):
         if not self.is_current:
             return
         self.set_class(not self.transmitting, "-held")
-        self._hint.update(plain(self._hint_text()), layout=False)
+        if (hint := plain(self._hint_text())) != self._hint.content:
+            self._hint.update(hint, layout=False)
         self._hint.set_class(self._untouched or not self.transmitting, "-calling")
         if self.latest is None:
             waiting = COMPILING if self.app.compiling() else self.app.station.note or "starting"

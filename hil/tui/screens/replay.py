@@ -16,13 +16,14 @@ from captures.store.records import FINAL, Capture, describe, to_json
 from hil.analysis.results import Results
 from hil.panel.browse import RunIndex, find_runs, index_run
 from hil.panel.drafts import write_text
-from hil.tui import provenance
+from hil.tui import summaries
 from hil.tui.dialogs import Ask, ChooseReceivers, Sheet, as_path
 from hil.tui.screens.base import PanelScreen
 from hil.tui.text import BAD, MUTED, facts, plain
 from hil.tui.widgets.curves import CURVE_BINDINGS, CurvesPlot
 from hil.tui.widgets.runtree import Place, RunTree
 from hil.tui.widgets.scopes import ChannelPlot, ConstellationPlot, SpectrumPlot
+from waveforms.errors import InputError
 
 if TYPE_CHECKING:
     from hil.panel.picture import Picture
@@ -147,10 +148,12 @@ class ReplayScreen(PanelScreen):
         results = Results(list(self.curves.rows), self._warnings())
 
         def export(path: Path) -> list[str]:
-            from hil.exchange import export_run
+            from hil.exchange import EXPORT_SUFFIXES, export_run
 
-            if path.suffix.lower() != ".json":
+            if any(path.suffix.lower() in suffixes for suffixes in EXPORT_SUFFIXES.values()):
                 return export_run(run, path, capture=entry.number if entry else None).cautions
+            if path.suffix.lower() != ".json":
+                raise InputError(f"{path}: unknown kind of file. {_EXPORTS}.")
             write_text(path, json.dumps(json.loads(to_json(results.as_json())), indent=2))
             return results.warnings
 
@@ -160,6 +163,8 @@ class ReplayScreen(PanelScreen):
 
     def action_zoom(self) -> None:
         self.toggle_class("-zoomed")
+        if not self.has_class("-zoomed"):
+            self.runs.focus()
 
     def action_phase(self) -> None:
         assert self.index is not None
@@ -233,11 +238,11 @@ class ReplayScreen(PanelScreen):
         text: Content
         if place.point is None:
             self._box.border_title = plain(index.path.name)
-            text = provenance.of_run(index, self._warnings())
+            text = summaries.of_run(index, self._warnings())
         else:
             self._box.border_title = plain(f"Point {place.point}")
             values, results = index.points[place.point].values, self.results.get(place.point)
-            text = provenance.of_point(values, results, self._box.size.width - 2)
+            text = summaries.of_point(values, results, self._box.size.width - 2)
         self.details.update(text)
 
     def _show(self, seen: tuple[Capture, "Picture"]) -> None:
@@ -249,7 +254,7 @@ class ReplayScreen(PanelScreen):
         self._constellations[1].display = len(rows) > 1
         self._spectrum.show_spectrum(picture.spectrum_hz, picture.spectrum_db)
         self._channel.show_channels(picture.channel_hz, picture.channel_db)
-        self.details.update(provenance.of_capture(self._capture, rows, self._box.size.width - 2))
+        self.details.update(summaries.of_capture(self._capture, rows, self._box.size.width - 2))
 
     def _blank(self, error: Exception) -> None:
         for plot in (*self._constellations, self._spectrum, self._channel):

@@ -1,5 +1,6 @@
 """A log that keeps its latest lines."""
 
+import time
 from collections import deque
 
 from textual.app import ComposeResult
@@ -7,7 +8,7 @@ from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Static
 
-from hil.tui.text import lines
+from hil.tui.text import MUTED, lines, plain
 
 _KEPT_LINES = 200
 
@@ -27,8 +28,8 @@ class Journal(VerticalScroll):
     def on_mount(self) -> None:
         self.set_interval(0.25, self._update)
 
-    def add(self, line: Content) -> None:
-        self.entries.append(line)
+    def add(self, message: str, style: str = "") -> None:
+        self.entries.append(plain(time.strftime("%H:%M:%S "), MUTED) + plain(message, style))
         self._stale = True
 
     def _update(self) -> None:

@@ -5,6 +5,7 @@ from typing import ClassVar
 from rich.cells import cell_len
 from rich.segment import Segment
 from rich.style import Style
+from textual.filter import ANSIToTruecolor, LineFilter
 from textual.strip import Strip
 from textual.widget import Widget
 
@@ -51,6 +52,10 @@ class Plot(Widget):
     def notify_style_update(self) -> None:
         super().notify_style_update()
         self._strips, self._inks = None, []
+
+    def get_line_filters(self) -> list[LineFilter]:
+        """A plot has no ANSI colours to convert, and looking for them is a tenth of a redraw."""
+        return [f for f in super().get_line_filters() if not isinstance(f, ANSIToTruecolor)]
 
     def render_line(self, y: int) -> Strip:
         if self._strips is None:

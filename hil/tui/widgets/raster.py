@@ -128,7 +128,7 @@ class _Area:
 
 
 def draw(figure: Figure, columns: int, rows: int) -> Canvas:
-    canvas = Canvas(columns, rows)
+    canvas = Canvas(max(columns, 1), max(rows, 0))
     if columns < 12 or rows < 3:
         return canvas
     area = _draw_cross(canvas, figure) if figure.square else _draw_axes(canvas, figure)
@@ -138,6 +138,8 @@ def draw(figure: Figure, columns: int, rows: int) -> Canvas:
         inside = area.holds(x, y)
         canvas.dot(x[inside], y[inside], series.ink)
     _draw_glyphs(canvas, area)
+    if figure.square:
+        _label_cross(canvas, area)
     return canvas
 
 
@@ -205,12 +207,16 @@ def _draw_cross(canvas: Canvas, figure: Figure) -> _Area:
     for each in range(area.top, area.top + rows):
         canvas.write(column, each, "│", AXIS_INK)
     canvas.write(area.left, row, "┼".center(columns, "─"), AXIS_INK)
+    return area
+
+
+def _label_cross(canvas: Canvas, area: _Area) -> None:
+    column, row = area.column(0), area.row(0)
     for value in (-1, 1):
         canvas.write(area.column(value) - (value < 0), row, str(value), LABEL_INK)
         canvas.write(column - (value < 0), area.row(value), str(value), LABEL_INK)
-    canvas.write(area.left + columns - 1, row, "I", LABEL_INK)
+    canvas.write(area.left + area.columns - 1, row, "I", LABEL_INK)
     canvas.write(column, area.top, "Q", LABEL_INK)
-    return area
 
 
 def _joined(x: FloatArray, y: FloatArray, height: int) -> tuple[FloatArray, FloatArray]:

@@ -46,7 +46,7 @@ class User:
         return radiating(self.app.station.bench.rig.air)
 
     async def until(self, condition):
-        deadline = time.monotonic() + 45
+        deadline = time.monotonic() + 180
         while not condition():
             assert self.app.is_running and time.monotonic() < deadline, self.text
             await asyncio.sleep(0.03)

@@ -5,6 +5,7 @@ import signal
 import threading
 
 import pytest
+from numba.core.event import trigger_event
 from textual.command import CommandPalette
 
 from hil.bench.config import load_bench
@@ -41,8 +42,9 @@ async def test_muting_and_quitting_do_not_wait_for_a_busy_worker(monkeypatch):
 
     def compile_for_ever(*arguments, **options):
         logging.getLogger("hil.jit").info("compiling")
-        stuck.set()
-        released.wait()
+        with trigger_event("numba:compile", data={"dispatcher": object()}):
+            stuck.set()
+            released.wait()
         raise RuntimeError("too late")
 
     async with using() as user:

@@ -30,7 +30,7 @@ async def test_a_typed_plan_shows_its_cost_and_ends_in_the_curves_of_hil_replay(
     plan = SMALL | {"sweep": {"snr_db": [2, 25]}}
     async with using() as user:
         screen = await user.go("campaign")
-        await user.sees("12 points, 48 captures")
+        await user.sees("12 points, 60 captures")
         await user.press("e")
         await user.rewrite('captures = "[b]"')
         await user.sees("captures: must be", "[b]")
@@ -145,7 +145,9 @@ class Elsewhere:
 @in_loop
 async def test_the_screen_needs_only_events_and_commands():
     remote = Elsewhere()
-    async with using(campaign=remote) as user:
+    async with using("two-plutos") as user:
+        user.app.campaign = remote
+        await user.go("campaign")
         remote.events.put(events.Note(message="tx1 says [/]"))
         remote.events.put(events.PointFinished(point=1, values={}))
         remote.events.put(events.Progress(taken=3, saved=3, captures=6, elapsed_s=1, eta_s=75))

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from hil.tui.widgets.raster import Axis, Figure, Series, draw
@@ -42,8 +42,9 @@ def test_a_constellation_has_i_to_the_right_and_q_upwards():
     st.floats(1e-3, 1e9),
     st.booleans(),
 )
+@example(0, 5, [], 1.0, False)
 def test_any_data_fill_exactly_any_size(columns, rows, values, reach, square):
     series = Series(np.linspace(-reach, reach, len(values)), values, glyphs="o" * len(values))
     axis = Axis(-reach, reach)
     lines = drawn(Figure(axis, axis, [series], square=square), columns, rows)
-    assert [len(line) for line in lines] == [columns] * rows or columns == 0
+    assert [len(line) for line in lines] == [max(columns, 1)] * rows

@@ -1,16 +1,35 @@
-"""What the Replay screen says of a run, a point and a capture."""
+"""What the screens say of a plan, a run, a point and a capture."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from textual.content import Content
 
 from captures.store.records import FINAL, Capture
 from hil.analysis.results import Results, describe_point
 from hil.panel.browse import RunIndex
-from hil.tui.text import MUTED, WARN, facts, lines, number, plain, scores, table
+from hil.tui.text import GOOD, MUTED, WARN, facts, lines, number, plain, scores, table
+
+if TYPE_CHECKING:
+    from hil.campaign.plan import Plan
 
 _MEASURES = {"cfo_hz": "z.0f", "gain_db": "z.1f", "delay_samples": "z.2f", "snr_db": "z.1f"}
+
+
+def of_plan(plan: "Plan") -> Content:
+    from hil.campaign.cost import format_bytes, format_duration  # Replay opens sooner without.
+
+    summary = plan.summary()
+    return lines(
+        [
+            plain(f"{summary['points']:,} points, {plan.captures:,} captures", GOOD),
+            plain(f"{summary['frames']:,} frames, {summary['bits']:,} bits"),
+            plain(
+                f"about {format_duration(plan.cost.seconds)}, {format_bytes(plan.cost.disk_bytes)}"
+            ),
+            *(plain(warning, WARN) for warning in plan.warnings),
+        ]
+    )
 
 
 def of_run(index: RunIndex, warnings: list[str]) -> Content:
