@@ -5,22 +5,45 @@ import io
 import logging
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
+import hil
 from hil.cli import commands
 from hil.cli.commands.tui import has_terminal
 from hil.cli.console import stderr
 
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
+_PANELS = ("Start", "Bench", "Analyse", "Files", "Service")
 
 app = typer.Typer(
-    help="A hardware-in-the-loop testbench for cooperative radio.",
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _module in pkgutil.iter_modules(commands.__path__):
-    app.add_typer(importlib.import_module(f"{commands.__name__}.{_module.name}").app)
+_groups = [
+    importlib.import_module(f"{commands.__name__}.{module.name}").app
+    for module in pkgutil.iter_modules(commands.__path__)
+]
+for _group in sorted(
+    _groups, key=lambda each: _PANELS.index(each.registered_commands[0].rich_help_panel)
+):
+    app.add_typer(_group)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hil-bench {hil.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """A hardware-in-the-loop testbench for cooperative radio. By itself, hil opens the UI."""
 
 
 class _Notice(logging.Handler):
