@@ -61,6 +61,7 @@ def serve(
     ] = defaults.DEFAULT_MAX_GB,
 ) -> None:
     """Own a bench and run its queue of campaigns, until interrupted. Creates the token file."""
+    import gc
     import logging
     from contextlib import suppress
 
@@ -81,6 +82,7 @@ def serve(
         ) as service,
         suppress(KeyboardInterrupt),
     ):
+        gc.freeze()  # A full pass over all that was imported could let a stream run dry.
         print(f"Serving {bench} at {service.address}", flush=True)
         print(f"The runs are in {runs}, and the token in {token}. Ctrl-C stops.", flush=True)
         service.wait()
