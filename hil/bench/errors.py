@@ -14,6 +14,10 @@ class BenchLockedError(HilError):
     """Another program on this computer is using one of the instruments."""
 
 
+class HaltedError(HilError):
+    """Someone has run `hil mute`, so the bench stays silent until it is opened again."""
+
+
 class NoSignalError(HilError):
     """The receiver does not hear a transmitter, or too faintly to measure it."""
 

@@ -16,18 +16,16 @@ from hil.bench.errors import BenchLockedError
 def locked(config: BenchConfig) -> Iterator[None]:
     """Lock by address, so that two bench files which share an instrument exclude each other."""
     with ExitStack() as held:
-        for name, instrument in config.instruments.items():
-            if config.in_process or not instrument.address:
-                continue
-            digest = hashlib.sha256(instrument.address.lower().encode()).hexdigest()[:16]
-            lock = filelock.FileLock(_folder() / f"{digest}.lock", mode=0o666, thread_local=False)
+        for name, path in _paths(config, "lock").items():
+            lock = filelock.FileLock(path, mode=0o666, thread_local=False)
             try:
                 held.enter_context(lock.acquire(blocking=False))
             except filelock.Timeout:
                 raise BenchLockedError(
-                    f"{name}: {instrument.address} is in use by another hil on this computer: "
-                    "wait for it to finish, or stop it"
+                    f"{name}: {config.instruments[name].address} is in use by another hil on this "
+                    "computer: wait for it to finish, or stop it"
                 ) from None
+        lift_halt(config)
         yield
 
 
@@ -37,6 +35,31 @@ def is_locked(config: BenchConfig) -> bool:
             return False
     except BenchLockedError:
         return True
+
+
+def halt(config: BenchConfig) -> None:
+    """Forbid whoever holds the bench to transmit. It would take a mere mute for a fault to mend."""
+    for path in _paths(config, "halt").values():
+        with suppress(FileExistsError):
+            path.touch(exist_ok=False)
+
+
+def is_halted(config: BenchConfig) -> bool:
+    return any(path.exists() for path in _paths(config, "halt").values())
+
+
+def lift_halt(config: BenchConfig) -> None:
+    for path in _paths(config, "halt").values():
+        path.unlink(missing_ok=True)
+
+
+def _paths(config: BenchConfig, suffix: str) -> dict[str, Path]:
+    addresses = {name: each.address for name, each in config.instruments.items()}
+    return {
+        name: _folder() / f"{hashlib.sha256(address.lower().encode()).hexdigest()[:16]}.{suffix}"
+        for name, address in addresses.items()
+        if address and not config.in_process
+    }
 
 
 def _folder() -> Path:

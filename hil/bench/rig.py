@@ -9,6 +9,8 @@ from typing import Any, cast
 import numpy as np
 
 from hil.bench.config import BenchConfig
+from hil.bench.errors import HaltedError
+from hil.bench.locks import is_halted
 from hil.bench.power import level_ceilings_dbm
 from instruments.errors import InstrumentError, MutedError
 from instruments.protocols import (
@@ -112,6 +114,8 @@ class Rig:
         return [error for error in outcomes if error]
 
     def refuse_if_muted(self) -> None:
+        if is_halted(self.config):
+            raise HaltedError("someone has muted the bench with `hil mute`")
         if self.muted.is_set():
             raise MutedError("bench", "the transmitters are muted")
 

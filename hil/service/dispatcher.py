@@ -8,7 +8,9 @@ from weakref import WeakValueDictionary
 
 from captures.atomic import WriteError
 from hil.bench.config import BenchConfig
+from hil.bench.errors import HaltedError
 from hil.bench.interlock import Interlock
+from hil.bench.locks import lift_halt
 from hil.bench.session import Bench, mute_bench
 from hil.campaign import events
 from hil.campaign.runner import Runner
@@ -194,6 +196,12 @@ class Dispatcher:
         try:
             if self._open(bench):
                 self._record(job, bench, feed)
+        except HaltedError:
+            # It becomes the service's own mute, which holds the queue until someone undoes it.
+            with self._changed, suppress(WriteError):
+                self._muted = True
+                lift_halt(self.config)
+                self._remember_mute()
         except Exception as error:
             if not isinstance(error, HilError):
                 _log.exception("job %d met an unexpected error", job.id)

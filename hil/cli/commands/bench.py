@@ -46,17 +46,20 @@ def calibrate(
 
 @app.command(rich_help_panel="Bench")
 def mute(bench: BenchArgument) -> None:
-    """Silence every instrument of a bench, as after a crash."""
+    """Silence every instrument of a bench, and stop whatever is using it."""
     from hil.bench.config import load_bench
-    from hil.bench.locks import is_locked
+    from hil.bench.locks import halt, is_locked
     from hil.bench.session import mute_bench
     from instruments.errors import AddressError
     from waveforms.errors import HilError
 
     config = load_bench(bench)
-    outcomes = mute_bench(config)
+    try:
+        halt(config)
+    finally:
+        outcomes = mute_bench(config)
     if is_locked(config):
-        warn("another hil is using this bench, and will start transmitting again: stop it")
+        warn("another hil is using this bench, and has been told to stay silent")
     failures = [error for error in outcomes.values() if error]
     if len(failures) == len(outcomes) and isinstance(failures[0], AddressError):
         raise failures[0]
