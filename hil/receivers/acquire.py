@@ -50,7 +50,8 @@ class Acquirer:
     def locate(self, samples: ComplexArray) -> Sighting:
         """Find and estimate every whole frame."""
         samples, layout = np.ascontiguousarray(samples, np.complex64), self._layout
-        position, parts = -FOLLOW_REACH, []
+        parts: list[Sighting] = []
+        position = -FOLLOW_REACH
         # A bench cuts its captures alike, so the first frame is often where it was last time.
         expected = self._first_start
         while position <= self._last_start(samples):
