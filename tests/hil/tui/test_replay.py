@@ -134,3 +134,15 @@ async def test_an_imported_recording_and_a_run_of_many_captures(run):
         await user.sees("captures 0-99", "captures 200-229")
         await user.press("down", "down", "down", "right", "down")
         await user.sees("Capture 200 of point 2", "EVM -")
+
+
+@in_loop
+async def test_a_relay_run_shows_each_of_its_phases():
+    plan = small_plan(relay={"protocol": "df", "snr_db": 25}, captures=1, frames=1)
+    Runner(plan, "relayed").run()
+    async with using(run=Path("relayed")) as user:
+        await replayed(user)
+        await user.press("p")
+        await user.sees("relay1 (p shows the next)")
+        screen = await replayed(user)
+        assert screen.curves.rows == replay("relayed", phase="relay1").rows

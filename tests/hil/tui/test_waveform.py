@@ -1,5 +1,7 @@
+import tomllib
 from pathlib import Path
 
+from hil.campaign.plan import load_plan
 from hil.files import load_waveform
 from hil.tui.dialogs import Confirm, Message
 from tests.hil.tui.driver import in_loop, using
@@ -57,3 +59,9 @@ async def test_presets_and_files_open_and_a_bad_one_changes_nothing():
         await user.press("enter", "e", "enter", "home", "enter")
         await user.until(lambda: user.app.frame.waveform.scheme == "stbc-ofdm")
         await user.sees("fft_size")
+
+        await user.press("escape")
+        campaign = await user.go("campaign")
+        await user.press("w")
+        await user.until(lambda: "[waveform]" in campaign.editor.text)
+        assert load_plan(tomllib.loads(campaign.editor.text)).campaign.waveform == user.app.waveform
