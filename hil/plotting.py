@@ -31,6 +31,7 @@ _RC = {
     "font.size": 9,
     "axes.titlesize": 9,
     "legend.frameon": False,
+    "figure.constrained_layout.hspace": 0.06,
     "pdf.fonttype": 42,
     "svg.fonttype": "none",  # The browser draws the text, so every script has its glyphs.
     "svg.hashsalt": "hil",
