@@ -30,7 +30,7 @@ def ours(seed: int) -> tuple[int, int]:
         "waveform": WAVEFORM,
         "receivers": "conventional",
         "min_errors": 10**12,
-        "max_bits": 3e7,
+        "max_bits": 1e8,
         "seed": seed,
         "channel": {"taps": TAPS},
         "sweep": {"snr_db": SNR_DB},
@@ -48,7 +48,7 @@ def with_komm(seed: int, batch_frames: int) -> tuple[int, int]:
     gray = komm.ReflectedRectangularLabeling(4)
     noise = komm.GaussianChannel(noise_power=10 ** (-SNR_DB / 10), rng=rng)
     shape, errors, bits = (batch_frames, WAVEFORM.data_symbols, -1), 0, 0
-    while bits < 5e6:
+    while bits < 2.5e7:
         sent = rng.integers(16, size=batch_frames * WAVEFORM.n_symbols)
         bodies = np.fft.ifft(points.indices_to_symbols(sent).reshape(shape), norm="ortho")
         stream = np.dstack([bodies[..., size - cp :], bodies]).reshape(batch_frames, -1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.jit import helper, kernel
-from waveforms.phasors import phasor
+from waveforms.phasors import phasor, turn
 
 # A delay between the samples rings for this many of them on either side.
 FRACTION_REACH = 6
@@ -84,9 +84,7 @@ def _add_normal(seed: np.uint64, power: np.float32, out: ComplexArray) -> None:
         bits = _split_mix(seed, np.uint64(n))
         uniform = (_f32(np.int32(bits >> np.uint64(33))) + _f32(0.5)) * _f32(2.0**-31)
         radius = np.sqrt(abs(power * _log(uniform)))
-        quarter = _small_turn(_f32(np.int32(bits)) * _f32(np.pi / 4 * 2.0**-31))
-        half = quarter * quarter
-        out[n] += half * half * radius
+        out[n] += turn(_f32(np.int32(bits)) * _f32(2.0**-32)) * radius
 
 
 @helper
@@ -107,15 +105,6 @@ def _log(x: np.float32) -> np.float32:
     s = (rest - _f32(1)) / (rest + _f32(1))
     series = _f32(2) + s * s * (_f32(2 / 3) + s * s * (_f32(2 / 5) + s * s * _f32(2 / 7)))
     return _f32(exponent) * _f32(np.log(2)) + s * series
-
-
-@helper
-def _small_turn(angle_rad: np.float32) -> np.complex64:
-    """exp(j angle) by Taylor's series, to single precision within an eighth of a turn."""
-    x = -angle_rad * angle_rad
-    cosine = _f32(1 / 2) + x * (_f32(1 / 24) + x * (_f32(1 / 720) + x * _f32(1 / 40320)))
-    sine = _f32(1) + x * (_f32(1 / 6) + x * (_f32(1 / 120) + x * _f32(1 / 5040)))
-    return np.complex64(complex(_f32(1) + x * cosine, angle_rad * sine))
 
 
 @kernel

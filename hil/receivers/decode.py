@@ -55,7 +55,7 @@ def decode(frames: Frames, detector: Detector) -> ComplexArray:
         parts.append(stretch.own(symbols))
         if blocks.stop < frames.layout.n_blocks:
             track.correct(stretch.misfit(symbols))
-    return np.concatenate(parts, axis=1)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def decode_twice(frames: Frames, detector: Detector) -> ComplexArray:
