@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,6 +37,13 @@ class Lab:
     def __init__(self, pool: Pool, effort: Effort, on_progress: Progress | None = None) -> None:
         self.pool, self.effort, self._on_progress = pool, effort, on_progress
         self._scores: dict[tuple[Scenario, str | Receiver], Score] = {}
+
+    @cached_property
+    def deeper(self) -> "Lab":
+        """Four times the effort, for cheap curves against which others are read."""
+        effort = self.effort
+        effort = replace(effort, min_errors=4 * effort.min_errors, max_bits=4 * effort.max_bits)
+        return Lab(self.pool, effort, self._on_progress)
 
     def scores(self, scenarios: Sequence[Scenario], receiver: str | Receiver) -> list[Score]:
         new = [each for each in scenarios if (each, receiver) not in self._scores]

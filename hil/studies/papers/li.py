@@ -35,6 +35,7 @@ def against_snr(
 ) -> Curve:
     label = f"{receiver}, {detail}" if detail else receiver
     points = {snr_db: scenario.at(snr_db) for snr_db in map(float, SNRS_DB)}
+    lab = lab.deeper if receiver == "long-cp" else lab
     return lab.curve(points, receiver, SYMBOL_ERRORS, label, variant=variant)
 
 

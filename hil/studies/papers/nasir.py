@@ -109,7 +109,7 @@ def _longer_is_better(panel: Panel) -> Claim:
 
 
 def figure_2(lab: Lab) -> Figure:
-    panels = _estimation_panels(lab, "cfo", "mean-square error of cycles a symbol")
+    panels = _estimation_panels(lab, "cfo", "mean-square error (cycles/symbol)\N{SUPERSCRIPT TWO}")
     outliers = [_outlier_curve(label, series) for label, series in _errors(lab).items()]
     claim = _at_the_bound(
         "The offsets' mean-square error reaches the bound from about 7 dB.",

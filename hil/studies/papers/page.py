@@ -41,7 +41,8 @@ def claims_page(figures: Mapping[str, Figure], effort: Effort) -> str:
         f"<title>The papers, reproduced</title><style>{_STYLE}</style>",
         "<h1>The papers, reproduced</h1>",
         f"<p>The papers' claims &mdash; {counts}.</p>" if verdicts else "",
-        f"<p>Each point ran to {effort.min_errors:,} bit errors or {effort.max_bits:,.0f} bits. "
+        f"<p>Each point ran to {effort.min_errors:,} bit errors or {effort.max_bits:,.0f} bits, "
+        "and those of the cheapest curves four times as far. "
         f"Bars are 95 % intervals, and rates from fewer than {LEAST_ERRORS_DRAWN} errors are in "
         "the CSV only. The verdicts are computed from these numbers by the test under each claim, "
         "so one that is close to its limit can change with the length of the run.</p>",

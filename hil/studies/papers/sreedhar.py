@@ -48,7 +48,7 @@ def _compare(lab: Lab, points: Mapping[float, Scenario]) -> Curves:
         ("ideal", "flat fading, no offsets", flat),
         ("alone", "non-cooperative OFDM", alone),
     ):
-        curves[family] = lab.curve(scenarios, "conventional", BIT_ERRORS, label, family=family)
+        curves[family] = lab.deeper.curve(scenarios, "pic:1", BIT_ERRORS, label, family=family)
     return curves
 
 
@@ -78,14 +78,22 @@ def _joint_leads(curves: Curves) -> Claim:
     return never_worse((curves["joint"], curves[name]) for name in _STAGES)
 
 
+def _never_above(lower: Curve, upper: Curve) -> list[Check]:
+    """The points at which the intervals allow that order, and those at which they do not."""
+    above = lower.low > upper.high
+    checks = [] if above.all() else [Check(True, f"at {np.sum(~above)} of {len(above)} points")]
+    if above.any():
+        where = ", ".join(f"{x:g}" for x in lower.x[above])
+        times = np.max(lower.y[above] / np.maximum(upper.y[above], 1 / max(upper.trials)))
+        checks.append(Check(False, f"not at {where}, by a factor of up to {times:.1f}"))
+    return checks
+
+
 def _worse_than_alone(curves: Curves) -> Claim:
-    plain, alone = curves["pic:1"], curves["alone"]
-    better = plain.x[plain.high < alone.low]
-    measured = f"better at {', '.join(f'{x:g}' for x in better)}" if len(better) else "never better"
     return Claim(
         "Without cancellation, cooperation is worse than none.",
-        "At no point does its interval lie below that of non-cooperative OFDM.",
-        [Check(not len(better), measured)],
+        "Its interval does not lie below that of non-cooperative OFDM.",
+        _never_above(curves["alone"], curves["pic:1"]),
         "There the relays' diversity is worth more than the interference costs.",
     )
 
@@ -119,21 +127,16 @@ def _crossover(curves: Curves, claimed_db: float) -> Claim:
         f"Ideal cooperation overtakes non-cooperative OFDM at about {claimed_db} dB.",
         "Within 3 dB of that.",
         [Check(abs(power_db - claimed_db) <= 3, decibels(power_db))],
-        "The two curves meet at a shallow angle, so a small shift moves the crossing far.",
+        "The noise that the relays forward flattens the ideal curve, so the two meet at a shallow "
+        "angle and a small shift of either moves the crossing far.",
     )
 
 
 def _decoding_is_better(decoding: Curves, amplifying: Curves) -> Claim:
-    df, af = decoding["pic:3"], amplifying["pic:3"]
-    worse = df.low > af.high
-    checks = [Check(True, f"at {np.sum(~worse)} of {len(worse)} points")] if not worse.all() else []
-    if worse.any():
-        rates = f"{df.y[worse][-1]:.1e} against {af.y[worse][-1]:.1e}"
-        checks.append(Check(False, f"not from {df.x[worse][0]:g} on, ending at {rates}"))
     return Claim(
         "Decoding relays do better than amplifying ones.",
         "With three stages, their interval does not lie above the other's.",
-        checks,
+        _never_above(decoding["pic:3"], amplifying["pic:3"]),
         "A decoding relay forwards its own errors at full power, which sets a floor. An amplifying "
         "relay sends a faded subcarrier weakly, and the destination knows to discount it.",
     )
