@@ -1,8 +1,11 @@
 """How hot loops are compiled."""
 
 import logging
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,9 +24,21 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: _Function) -> _Function:
     """Compile on first use. The cache lies beside the source, or in the user's cache folder."""
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    # Numba notices changes to a kernel's own file only, and would go on running the old helpers
+    # after an upgrade. Its cache is filed under the kernel's name, so the name stands in for them.
+    name = function.__qualname__
+    function.__qualname__ = f"{name}.{_stamp(Path(function.__code__.co_filename).parent)}"
     with suppress(RuntimeError):  # Neither can be written, so every process compiles for itself.
         compiled.enable_caching()
+    function.__qualname__ = name
     return cast(_Function, compiled)
+
+
+@cache
+def _stamp(folder: Path) -> str:
+    """A checksum of the compiled code in `folder`. Kernels call no code from anywhere else."""
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return f"{zlib.crc32(b''.join(text for text in sources if b'waveforms.jit' in text)):08x}"
 
 
 def helper(function: _Function) -> _Function:

@@ -13,11 +13,13 @@ from hil.campaign.config import LEVEL_KEY, MAX_CAPTURES, Campaign, Source, load_
 from hil.campaign.cost import Cost, estimate_cost
 from hil.campaign.relaying import check_relaying
 from hil.campaign.takers import targets_of
+from hil.receivers.acquire import searched_cfo_hz
 from hil.receivers.catalogue import choose_receivers, warnings_for
 from hil.sweep import Point, expand
 from waveforms.errors import InputError
 from waveforms.frames import build_frame
 from waveforms.layout import Waveform
+from waveforms.units import format_hz
 
 _MAX_WARNINGS = 10
 _HELD_SNR = (
@@ -119,6 +121,8 @@ def _warnings(campaign: Campaign, points: list[Point]) -> tuple[str, ...]:
     links = dict.fromkeys((p.waveform, p.cfo_hz, p.delay_samples) for p in points)
     for waveform, cfo_hz, delay_samples in links:
         zeros = (0.0,) * waveform.transmitters
+        if max(map(abs, cfo_hz or zeros)) > (reach_hz := searched_cfo_hz(waveform)):
+            found[f"the receivers cannot decode offsets past {format_hz(reach_hz)}"] = None
         found |= dict.fromkeys(
             warnings_for(
                 campaign.receivers, waveform.layout, cfo_hz or zeros, delay_samples or zeros

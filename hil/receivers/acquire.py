@@ -11,10 +11,16 @@ from hil.receivers.scan import MAX_CFO_CYCLES, Scanner, cut
 from hil.receivers.survey import Acquisition, Sighting, survey
 from waveforms.arrays import ComplexArray
 from waveforms.frames import FrameFormat
+from waveforms.layout import Layout
 
 # 50 ppm moves the last of these frames by two and a half samples, which following still reaches.
 _FOLLOW_SAMPLES = 50_000
 _PROPOSALS_PER_PERIOD = 2
+
+
+def searched_cfo_hz(layout: Layout) -> float:
+    """An eighth of the sample rate; for a single carrier, at least half the symbol rate."""
+    return max(MAX_CFO_CYCLES * layout.sample_rate_hz, layout.spacing_hz / 2)
 
 
 def acquire(
@@ -31,7 +37,7 @@ class Acquirer:
         echo_spread = layout.long_cp_delay_spread_samples or layout.delay_spread_samples
         self._search = Search.around(
             frame_format.training,
-            MAX_CFO_CYCLES if max_cfo_hz is None else min(max_cfo_hz / layout.sample_rate_hz, 0.5),
+            min((max_cfo_hz or searched_cfo_hz(layout)) / layout.sample_rate_hz, 0.5),
             # Past the prefix too, so that a transmitter which is too late can be named as such.
             max_delay=min(layout.delay_spread_samples + 64, max(2 * echo_spread, 144)),
             echo_reach=max(echo_spread + 8, 40),

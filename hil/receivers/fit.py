@@ -5,9 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.receivers.estimate import Estimate, Impairments
-from hil.receivers.references import VECTOR_SAMPLES, References
+from hil.receivers.references import References
 from hil.receivers.taps import DC, RESOLUTION, choose_taps, solve_taps
-from hil.receivers.vectors import add_scaled, energy, fill_rotor, inner, invert_in_place, turn
+from hil.receivers.vectors import (
+    VECTOR_SAMPLES,
+    add_scaled,
+    energy,
+    fill_rotor,
+    inner,
+    invert_in_place,
+    turn,
+)
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import helper, kernel, leaf
 

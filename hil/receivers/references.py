@@ -6,11 +6,10 @@ import numpy as np
 import scipy.fft
 
 from hil.receivers.estimate import Estimate
+from hil.receivers.vectors import VECTOR_SAMPLES
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.metrics import spectrum_db
 
-# Sums over a multiple of this many samples take half the time of those with a remainder.
-VECTOR_SAMPLES = 32
 _STEPS_PER_SAMPLE = 4
 
 

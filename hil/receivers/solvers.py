@@ -6,7 +6,7 @@ Only the lower triangle of `gram` is filled.
 
 import numpy as np
 
-from hil.receivers.lapack import cholesky, invert_triangle
+from hil.receivers.lapack import cholesky, inverse_diagonal
 from waveforms.arrays import FloatArray, IntArray
 from waveforms.jit import helper
 
@@ -149,18 +149,14 @@ def propagate(
     if worst < _SETTLED_SPACINGS * spacing:
         return decided
 
-    left, rows, variances = matched.astype(np.float64), np.arange(size), np.empty(size, np.float32)
+    left, rows = matched.astype(np.float64), np.arange(size)
     for count in range(_PASSES):
         if count:
             _factor(gram, rows, precision, work)
             for a, row in enumerate(rows):
                 means[a] = left[row] + shift[row]
             _substitute(work, means[: len(rows)])
-        invert_triangle(work, len(rows))
-        variances.fill(0)
-        for a in range(len(rows)):
-            for b in range(a + 1):
-                variances[b] += work[a, b] * work[a, b]
+        variances = inverse_diagonal(work, len(rows))
 
         n_open = 0
         for a, row in enumerate(rows):

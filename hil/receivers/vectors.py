@@ -5,6 +5,9 @@ import numpy as np
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.jit import leaf
 
+# Sums over a multiple of this many samples take half the time of those with a remainder.
+VECTOR_SAMPLES = 32
+
 
 @leaf
 def inner(first: ComplexArray, second: ComplexArray) -> np.complex64:

@@ -104,3 +104,11 @@ def test_a_dry_run_needs_no_address_and_writes_nothing(cli, tmp_path):
     assert not summary["simulated"] and not summary["warnings"]
     assert "cfo_hz = [0, 500]" in cli(*arguments).stdout
     assert not (tmp_path / "run").exists()
+
+
+def test_offsets_that_no_receiver_searches_are_warned_of():
+    def warnings(waveform):
+        return load_plan({"waveform": waveform, "sweep": {"cfo_hz": [[0, 200e3]]}}).warnings
+
+    assert warnings("sfbc") == ("the receivers cannot decode offsets past 125 kHz",)
+    assert not warnings({"scheme": "stbc-single-carrier", "samples_per_symbol": 1})
