@@ -1,7 +1,7 @@
 """Hardware-in-the-loop testbench for cooperative radio.
 
-The names in `__all__` are the whole public API, and are kept for good. Everything in the
-submodules, and in `waveforms`, `instruments` and `captures`, may change.
+The names in `__all__` are kept for good, as are those that docs/adding-an-instrument.md lists for
+drivers. All else in the submodules, and in `waveforms`, `instruments` and `captures`, may change.
 """
 
 import importlib as _importlib
