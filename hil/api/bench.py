@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from pydantic import Field
@@ -63,7 +63,7 @@ class Bench:
         frame, point = playing
         record = as_capture(bench.capture(frames), frame=frame, values=point.values)
         metadata = record.metadata | {"carrier_hz": bench.config.carrier_hz}
-        return Capture(replace(record, metadata=metadata), _provenance(bench))
+        return Capture(replace(record, metadata=metadata), bench.provenance())
 
     def mute(self) -> None:
         """Silence every transmitter. Do so before changing the path: `transmit` calibrates anew."""
@@ -86,14 +86,6 @@ def open_bench(bench: FilePath = "sim") -> Iterator[Bench]:
             yield facade
         finally:
             facade._is_open = False
-
-
-def _provenance(bench: session.Bench) -> dict[str, Any]:
-    config = bench.config.model_dump(mode="json", exclude_none=True)
-    return {
-        "bench": config | {"simulated": bench.config.in_process},
-        "instruments": {name: asdict(identity) for name, identity in bench.identities.items()},
-    }
 
 
 def one_value_each(values: Table, caller: str, extra_keys: Collection[str]) -> dict[str, Any]:

@@ -9,12 +9,12 @@ from pydantic import BeforeValidator, Field, model_validator
 from hil.files import locate, read_toml
 from instruments.config import InstrumentConfig
 from instruments.sim.config import Simulation
+from waveforms.codes import MAX_TRANSMITTERS
 from waveforms.errors import InputError
 from waveforms.settings import Settings, any_spelling, suggest
 from waveforms.units import Count, Decibels, Hertz, Number
 
 SyncMode = Literal["shared", "trigger", "closed-loop"]
-MAX_TRANSMITTERS = 8
 SIMULATE_PREFIX = "sim:"
 
 
@@ -129,6 +129,15 @@ class BenchConfig(Settings):
         return self.simulated or all(
             instrument.driver.lower() == "sim" for instrument in self.instruments.values()
         )
+
+    @property
+    def modelled(self) -> bool:
+        """Whether a model stands in for the radios, in this process or behind emulators."""
+        return self.in_process or self.emulated
+
+    def as_recorded(self) -> dict[str, Any]:
+        """For a run's header, whose readers go by `simulated` to tell a model from radios."""
+        return self.model_dump(mode="json", exclude_none=True) | {"simulated": self.in_process}
 
 
 def load_bench(name: str | os.PathLike[str], folder: Path = Path()) -> BenchConfig:

@@ -5,8 +5,8 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import TypeVar
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -60,12 +60,17 @@ class Bench:
     @property
     def simulated(self) -> bool:
         """True for in-process instruments and for emulators alike."""
-        return self.config.in_process or self.config.emulated
+        return self.config.modelled
 
     @property
     def transmitting(self) -> bool:
         """Whether RF may be on. It stays true if a transmitter could not be reached to mute it."""
         return self._transmitting or any(hop.transmitting for hop in self._all_hops())
+
+    def provenance(self) -> dict[str, Any]:
+        """The fields of a run's header that say which bench took it."""
+        identities = {name: asdict(identity) for name, identity in self.identities.items()}
+        return {"bench": self.config.as_recorded(), "instruments": identities}
 
     def reseed(self, seed: int) -> None:
         """Make what follows the next `set_up` depend on `seed`, and on nothing done before.

@@ -49,7 +49,6 @@ class Plan:
 
     def summary(self) -> dict[str, Any]:
         """What `hil run --dry-run` prints, as JSON values."""
-        bench = self.campaign.bench
         frames = self.campaign.captures * self.campaign.frames
         return {
             "points": len(self.points),
@@ -58,7 +57,7 @@ class Plan:
             "bits": frames * sum(point.waveform.n_bits for point in self.points),
             "seconds": round(self.cost.seconds, 1),
             "disk_bytes": self.cost.disk_bytes,
-            "simulated": bench.in_process or bench.emulated,
+            "simulated": self.campaign.bench.modelled,
             "values": [point.values for point in self.points],
             "warnings": list(self.warnings),
         }

@@ -25,10 +25,12 @@ _MAX_CHANGES = 4
 
 def make_header(plan: Plan) -> RunHeader:
     data = plan.campaign.as_data()
-    bench = data.pop("bench") | {"simulated": plan.campaign.bench.in_process}
+    del data["bench"]
     essence = json.dumps(_essence(plan.campaign), sort_keys=True)
     fingerprint = hashlib.sha256(essence.encode()).hexdigest()
-    return RunHeader(plan.captures, fingerprint, campaign=data, bench=bench)
+    return RunHeader(
+        plan.captures, fingerprint, campaign=data, bench=plan.campaign.bench.as_recorded()
+    )
 
 
 def recorded_campaign(header: RunHeader, name: str) -> Campaign:

@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import datetime
 from itertools import count, islice
 from pathlib import Path
@@ -133,8 +133,7 @@ class Runner:
             stack.callback(self._flush)
             config = self.plan.campaign.bench
             bench = self._bench or stack.enter_context(open_bench(config, self._note))
-            identities = {name: asdict(identity) for name, identity in bench.identities.items()}
-            writer.header = replace(writer.header, instruments=identities)
+            writer.header = replace(writer.header, **bench.provenance())
             with self._control:
                 self._in_use = bench
             stack.push(lambda _, error, __: self._let_go(bench, error))
@@ -147,14 +146,13 @@ class Runner:
         self._emit(events.Note(message=message, warning=warning))
 
     def _announce(self, writer: RunWriter) -> None:
-        bench = self.plan.campaign.bench
         self._emit(
             events.Started(
                 folder=str(self.folder),
                 points=len(self.plan.points),
                 captures=self.plan.captures,
                 saved=self.saved,
-                simulated=bench.in_process or bench.emulated,
+                simulated=self.plan.campaign.bench.modelled,
             )
         )
         damage = [f"{error}: its captures are taken again" for error in writer.set_aside]

@@ -35,7 +35,10 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """The latest capture. `totals` and `flags` count all since the set-up last changed."""
+    """The latest capture, and counts since the set-up last changed.
+
+    A flagged capture does not show what the targets give, so it is kept out of `totals`.
+    """
 
     setup: Setup
     shot: Shot
@@ -43,6 +46,7 @@ class Update:
     latest: dict[str, dict[str, Any]]  # by receiver, a row as `hil replay` gives it
     totals: dict[str, dict[str, Any]]
     flags: Counter[str]
+    n_flagged: int
     header: RunHeader
 
     def save(self, folder: Path) -> None:
@@ -97,17 +101,22 @@ class LiveLoop:
         self, bench: Bench, setup: Setup, stop: threading.Event, interval_s: float
     ) -> Iterator[Update]:
         decoder, header = Decoder(setup.frame, setup.receivers), _header(bench, setup)
-        total = decoder.finish()
+        total, n_flagged = decoder.finish(), 0
         frames = min(max(_CAPTURE_SAMPLES // setup.frame.waveform.period_samples, 1), _MAX_FRAMES)
         while not stop.is_set():
             due_s = time.monotonic() + interval_s
             if self.watched.is_set():
                 shot = bench.capture(frames, strict=False)
                 picture = take_picture(decoder, shot.samples, frames, full_scale=1.0)
-                total.merge(picture.tally)
-                total.flags.update(shot.flags)
+                if shot.flags:
+                    total.flags.update(shot.flags)
+                    n_flagged += 1
+                else:
+                    total.merge(picture.tally)
                 latest, totals = (_by_receiver(each.rows({})) for each in (picture.tally, total))
-                yield Update(setup, shot, picture, latest, totals, total.flags.copy(), header)
+                yield Update(
+                    setup, shot, picture, latest, totals, total.flags.copy(), n_flagged, header
+                )
             stop.wait(max(due_s - time.monotonic(), 0))
             # Only now, or a key held down would change the set-up before any capture was taken.
             if self.setup is not setup:
@@ -115,12 +124,8 @@ class LiveLoop:
 
 
 def _header(bench: Bench, setup: Setup) -> RunHeader:
-    return RunHeader(
-        planned_captures=1,
-        campaign={"receivers": list(dict.fromkeys(setup.receivers))},
-        bench=bench.config.model_dump(mode="json", exclude_none=True),
-        instruments={name: asdict(identity) for name, identity in bench.identities.items()},
-    )
+    campaign = {"receivers": list(dict.fromkeys(setup.receivers))}
+    return RunHeader(planned_captures=1, campaign=campaign, **bench.provenance())
 
 
 def _by_receiver(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:

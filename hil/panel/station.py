@@ -116,7 +116,6 @@ class Station:
 
         with self.using(turn) as bench:
             if not turn.over.is_set():
-                bench.forget_calibration()
                 self.survey = survey_bench(bench, frame)
 
     def settings(self) -> dict[str, dict[str, Any]]:

@@ -57,7 +57,7 @@ class Dispatcher:
         bench = self._bench
         return BenchState(
             name=self.name,
-            simulated=self.config.in_process or self.config.emulated,
+            simulated=self.config.modelled,
             muted=self._muted,
             transmitting=self._in_doubt or bool(bench and bench.transmitting),
             problem=self._problem,

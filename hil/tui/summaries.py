@@ -86,9 +86,7 @@ def _measure(values: Any, key: str) -> str | None:
 
 
 def _kind(bench: dict[str, Any]) -> str:
-    drivers = {each.get("driver") for each in bench.get("instruments", {}).values()}
-    simulated = bench.get("simulated") or drivers == {"sim"}
-    kind = "simulated" if simulated else "emulated" if bench.get("emulated") else "hardware"
+    kind = next((key for key in ("simulated", "emulated") if bench.get(key)), "hardware")
     return f"{kind}, {bench.get('sync')} sync"
 
 

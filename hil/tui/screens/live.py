@@ -221,7 +221,10 @@ class LiveScreen(PanelScreen):
             self._show_trend(self.latest)
         if self.latest and self._scores.size:
             rows = self.latest.totals.values()
-            notes = [plain(n, WARN) for n in dict.fromkeys(n for row in rows for n in row["notes"])]
+            remarks = list(dict.fromkeys(note for row in rows for note in row["notes"]))
+            if self.latest.n_flagged:
+                remarks.insert(0, f"flagged captures left out: {self.latest.n_flagged:,}")
+            notes = [plain(remark, WARN) for remark in remarks]
             self._scores.update(
                 lines([scores(rows, self._scores.size.width), *notes]), layout=False
             )

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
+from captures.store.run import open_run
 from hil.analysis.decoder import Decoder
 from hil.bench.config import load_bench
 from hil.bench.targets import Targets
@@ -60,6 +61,32 @@ def test_live_counts_from_the_last_change_and_a_held_key_cannot_starve_it():
             assert update.shot.target.snr_db == snr_db
             assert update.totals["conventional"]["captures"] == 1
     station.close()
+
+
+def test_live_counts_a_flagged_capture_but_keeps_it_out_of_the_rates():
+    station = Station(load_bench("sim"), "sim")
+    loop = LiveLoop(Setup(FRAME, Targets(snr_db=3), ("conventional",)))
+    station.permit()
+    with station.using(station.claim()) as bench:
+        updates = loop.updates(bench, threading.Event(), interval_s=0)
+        good = next(updates)
+        bench.receiver._rx.gain_db += 60
+        clipped = next(updates)
+    station.close()
+    assert (good.n_flagged, clipped.n_flagged, clipped.flags["clipped"]) == (0, 1, 1)
+    assert clipped.latest["conventional"]["bits"] > 0
+    for key in ("captures", "bits", "bit_errors", "frames_missed"):
+        assert clipped.totals["conventional"][key] == good.totals["conventional"][key]
+
+
+def test_a_capture_saved_from_live_says_that_its_bench_was_simulated(tmp_path):
+    station = Station(load_bench("sim"), "sim")
+    loop = LiveLoop(Setup(FRAME, Targets(), ("conventional",)))
+    station.permit()
+    with station.using(station.claim()) as bench:
+        next(loop.updates(bench, threading.Event())).save(tmp_path / "run")
+    station.close()
+    assert open_run(tmp_path / "run").header.bench["simulated"] is True
 
 
 def test_the_channel_response_is_that_of_the_echo():
