@@ -1,7 +1,9 @@
-"""Quantities as people type them: `915e6`, `"915 MHz"`, `"2.5 MS/s"`, `"-20 dBm"`."""
+"""Quantities as people type and read them: `915e6`, `"915 MHz"`, `"2.5 MS/s"`, `"-20 dBm"`."""
 
+import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import partial
 from typing import Annotated
@@ -59,3 +61,29 @@ def format_hz(value_hz: float, unit: str = "Hz") -> str:
         if abs(value_hz) >= size:
             return f"{value_hz / size:.6g} {prefix}{unit}"
     return f"{value_hz:.6g} {unit}"
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"
+
+
+def format_duration(seconds: float) -> str:
+    whole = math.ceil(seconds)
+    if whole < 60:
+        return f"{whole} s"
+    if whole < 3600:
+        return f"{whole // 60} min {whole % 60:02} s"
+    return f"{whole // 3600} h {whole % 3600 // 60:02} min"
+
+
+def format_count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def format_numbers(values: Iterable[float | None], form: str) -> str:
+    """Each in the format `form`, with a dash for one that could not be measured."""
+    return ", ".join("-" if each is None or each != each else format(each, form) for each in values)

@@ -14,7 +14,8 @@ import sigmf
 from captures.atomic import atomic_file
 from captures.formats.sigmf_reader import DATA, MANIFEST_KEY, META
 from captures.recording import Recording, common_type
-from captures.store.records import software_versions, to_json
+from captures.store.records import software_versions
+from waveforms.json_values import to_json_values
 
 Mark = dict[str, Any]
 """A capture segment or an annotation, with SigMF's keys."""
@@ -44,7 +45,7 @@ def write_sigmf(
     def metadata() -> bytes:
         overall = _global(dtype, recordings[0].sample_rate_hz, digest.hexdigest(), manifest)
         document = {"global": overall, "captures": segments, "annotations": annotations}
-        return json.dumps(json.loads(to_json(document)), indent=1).encode() + b"\n"
+        return json.dumps(to_json_values(document), indent=1).encode() + b"\n"
 
     if path.suffix == ".sigmf":
         size = sum(len(recording) for recording in recordings) * dtype.itemsize

@@ -2,21 +2,16 @@
 
 import hashlib
 import json
-import math
 import platform
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
-from pathlib import PurePath
 from typing import Any
 
-import numpy as np
-
 from captures.recording import Recording
-from waveforms.errors import InputError
 from waveforms.frames import Frame
+from waveforms.json_values import to_json_values
 
 FINAL = "final"
 """The phase of an ordinary capture: what the destination heard."""
@@ -114,24 +109,4 @@ def to_json(value: Any) -> str:
     try:
         return json.dumps(value, allow_nan=False)
     except (TypeError, ValueError):
-        return json.dumps(_plain(value))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, complex):
-        return _plain([value.real, value.imag])
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, PurePath | date):
-        return str(value)
-    if value is None or isinstance(value, str | int):
-        return value
-    raise InputError(
-        f"cannot store a value of type {type(value).__name__}: use numbers, text, lists or dicts"
-    )
+        return json.dumps(to_json_values(value))

@@ -6,11 +6,11 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from captures.atomic import atomic_file
-from captures.store.records import to_json
 from waveforms.errors import InputError
+from waveforms.json_values import to_json_values
 
 Cell = str | int | float | bool | None
 # A spreadsheet runs a cell that begins with one of these as a formula.
@@ -110,7 +110,7 @@ def save_results(results: Results, path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_output(path, as_csv(results.table()))
     else:
-        write_output(path, json.dumps(json.loads(to_json(results.as_json())), indent=2).encode())
+        write_output(path, json.dumps(to_json_values(results.as_json()), indent=2).encode())
 
 
 def describe_point(values: dict[str, Any]) -> str:
@@ -128,3 +128,14 @@ def describe_rate(row: dict[str, Any]) -> str:
     if row["ber"] is None:
         return "-"
     return f"{row['ber']:.1e}" if row["bit_errors"] else f"<{row['ber_ci95'][1]:.1e}"
+
+
+def grade_rate(row: dict[str, Any]) -> Literal["good", "poor", "bad"] | None:
+    """How usable the bit error rate is, if there is one."""
+    if row["ber"] is None:
+        return None
+    return "good" if row["ber"] < 1e-3 else "poor" if row["ber"] < 2e-2 else "bad"
+
+
+def describe_interval(row: dict[str, Any]) -> str:
+    return "{:.1e} to {:.1e}".format(*row["ber_ci95"])

@@ -1,6 +1,5 @@
 """Record a run: a whole campaign, or capture by capture."""
 
-import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from hil.campaign.config import Campaign, load_campaign
 from hil.campaign.plan import make_plan
 from hil.campaign.runner import Runner, new_run_folder
 from waveforms.errors import HilError, InputError
+from waveforms.json_values import to_json_values
 
 
 def run(
@@ -105,7 +105,7 @@ class Recorder:
         if not isinstance(user, Mapping | None):
             raise InputError(f"add: user must be a dict (got {type(user).__name__})")
         point = record.values | one_value_each(values, "add", values)
-        metadata = record.metadata | ({"user": _stored(user)} if user else {})
+        metadata = record.metadata | ({"user": to_json_values(user)} if user else {})
         if not self._points:
             writer.header = replace(writer.header, **capture._source)
         elif capture._source.get("bench", {}) != writer.header.bench:
@@ -128,7 +128,3 @@ def record(out: FilePath) -> Iterator[Recorder]:
             writer.finish()
         finally:
             recorder._writer = None
-
-
-def _stored(values: Table) -> dict[str, Any]:
-    return json.loads(records.to_json(dict(values)))

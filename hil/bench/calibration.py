@@ -1,7 +1,7 @@
 """Measure the noise floor, then each transmitter's oscillator and path, one at a time."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from hil.bench.errors import NoSignalError, OverloadError
 from hil.bench.meter import capture_length, measure, search_offset
 from hil.bench.probe import probe_frame
 from hil.bench.rig import Rig
-from hil.bench.shot import to_json_values
 from waveforms.arrays import FloatArray
 from waveforms.frames import Frame
 from waveforms.units import format_hz
@@ -36,9 +35,6 @@ class Calibration:
     noise_dbfs: float
     cfo_hz: FloatArray  # each transmitter's offset from the receiver when none is commanded
     path_gain_db: FloatArray  # dBFS at the receiver, less dBm at the transmitter
-
-    def as_dict(self) -> dict[str, Any]:
-        return to_json_values(asdict(self))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """One capture, with everything needed to trust it or to doubt it."""
 
-import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from hil.bench.targets import Command, Targets
 from instruments.protocols import RawCapture
 from waveforms.arrays import ComplexArray
+from waveforms.json_values import to_json_values
 
 FLAGS = {
     "clipped": "the receiver clipped",
@@ -58,13 +58,3 @@ class Shot:
                 "retakes": self.retakes,
             }
         )
-
-
-def to_json_values(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: to_json_values(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [to_json_values(item) for item in value]
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    return value

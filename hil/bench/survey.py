@@ -8,9 +8,9 @@ import numpy as np
 from hil.bench.checks import check_setup
 from hil.bench.config import BenchConfig
 from hil.bench.session import Bench, open_bench
-from hil.bench.shot import to_json_values
 from hil.bench.targets import Targets
 from waveforms.frames import Frame
+from waveforms.json_values import to_json_values
 
 # The loss comes from nominal levels and gains, which are good to several dB.
 _SUSPICIOUS_DB = 15.0

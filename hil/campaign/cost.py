@@ -10,6 +10,7 @@ from hil.campaign.config import Campaign
 from waveforms.errors import HilError
 from waveforms.frames import Frame
 from waveforms.layout import Waveform
+from waveforms.units import format_bytes
 
 _SAMPLE_BYTES = 4
 _METADATA_BYTES = 2000
@@ -65,20 +66,3 @@ def check_space(folder: Path, needed_bytes: int) -> None:
             f"{folder}: not enough disk space: about {format_bytes(needed_bytes)} is needed and "
             f"{format_bytes(free_bytes)} is free: make room, or record elsewhere"
         )
-
-
-def format_bytes(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} TB"
-
-
-def format_duration(seconds: float) -> str:
-    whole = math.ceil(seconds)
-    if whole < 60:
-        return f"{whole} s"
-    if whole < 3600:
-        return f"{whole // 60} min {whole % 60:02} s"
-    return f"{whole // 3600} h {whole % 3600 // 60:02} min"

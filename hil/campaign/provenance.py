@@ -12,6 +12,7 @@ from captures.store.writer import check_new_run
 from hil.campaign.config import Campaign
 from hil.campaign.plan import Plan
 from waveforms.errors import InputError
+from waveforms.json_values import by_dotted_key
 
 # These say how to reach and retry instruments. They do not change what a capture means.
 _INCIDENTAL_BENCH_KEYS: dict[str, Any] = {
@@ -69,19 +70,11 @@ def _essence(campaign: Campaign) -> dict[str, Any]:
         mode="json", exclude=_INCIDENTAL_BENCH_KEYS, exclude_defaults=True
     )
     data["bench"]["simulated"] = campaign.bench.in_process
-    flat = _flatten(data)
+    flat = by_dotted_key(data)
     flat["the order of the sweep's keys"] = list(campaign.sweep)
     if any(key in campaign.sweep for key in type(campaign.waveform).model_fields):
         # A key that is written out no longer follows the swept ones, as its default would.
         flat["the keys given in the waveform"] = sorted(campaign.waveform.model_fields_set)
-    return flat
-
-
-def _flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        name = prefix + key
-        flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
     return flat
 
 

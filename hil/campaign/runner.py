@@ -1,7 +1,6 @@
 """The one runner behind the command line, the terminal UI, the service and the Python API."""
 
 import copy
-import json
 import os
 import threading
 from collections import deque
@@ -13,7 +12,6 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
-from captures.store.records import to_json
 from captures.store.writer import RunWriter
 from hil.bench.session import Bench, open_bench
 from hil.bench.signals import uninterrupted
@@ -22,11 +20,13 @@ from hil.campaign.cost import check_space
 from hil.campaign.plan import Plan
 from hil.campaign.provenance import check_folder, make_header
 from hil.campaign.relaying import RelayTaker
-from hil.campaign.takers import DirectTaker, Taker
+from hil.campaign.takers import DirectTaker, Taker, targets_of
 from hil.campaign.tally import Tally
 from hil.sweep import Point
 from instruments.errors import MutedError
 from waveforms.errors import HilError, InputError
+from waveforms.layout import Waveform
+from waveforms.json_values import to_json_values
 
 BeforePoint = Callable[[dict[str, Any]], Mapping[str, Any] | None]
 
@@ -64,6 +64,7 @@ class Runner:
         self._resume, self._bench = resume, bench
         self._before_point, self._on_event = before_point, on_event
         self._writer: RunWriter | None = None
+        self._within_reach: set[Waveform] = set()
         self._control = threading.Condition()  # guards the four below
         self._in_use: Bench | None = None
         self._paused = self._stopping = False
@@ -206,7 +207,7 @@ class Runner:
             raise InputError(
                 f"before_point must return a dict or None (got {type(returned).__name__})"
             )
-        return {"user": json.loads(to_json(dict(returned)))} if returned else {}
+        return {"user": to_json_values(returned)} if returned else {}
 
     def _take_batch(
         self, point: Point, missing: deque[int], extra: dict[str, Any], writer: RunWriter
@@ -219,6 +220,7 @@ class Runner:
         else:
             batch = list(islice(missing, BATCH_CAPTURES if campaign.relay else None))
         self._taker.set_up(point, point.seed(campaign.seed, batch[0]), len(batch))
+        self._check_reach(point)
         for index in batch:
             if not missing or self._disturbed:
                 return
@@ -231,6 +233,20 @@ class Runner:
             missing.popleft()
             self._tally.took(point.number)
             self._tally.saved(newly_saved)
+
+    def _check_reach(self, point: Point) -> None:
+        """Fail now, not hours in, if a later point of this waveform needs an impossible level."""
+        bench = self._in_use
+        path_changes = self._before_point or self.plan.campaign.relay
+        if bench is None or path_changes or point.waveform in self._within_reach:
+            return
+        self._within_reach.add(point.waveform)
+        for later in self.plan.by_waveform[point.waveform]:
+            try:
+                if later.number > point.number:
+                    bench.check_reach(targets_of(later))
+            except HilError as error:
+                raise type(error)(f"at {later}: {error}") from None
 
     def _may_go_on(self, bench: Bench) -> bool:
         """Sit out a pause. False once the run is to stop."""

@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 from rich.progress import BarColumn, Progress, TextColumn
 
 from hil.campaign import events
-from hil.campaign.cost import format_duration
 from hil.cli.console import stderr, warn
+from waveforms.units import format_duration
 
 _LINE_INTERVAL_S = 5.0
 

@@ -1,6 +1,5 @@
 """Print results for people."""
 
-from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,11 +9,14 @@ from rich.table import Table
 from rich.text import Text
 
 from hil.cli.console import print_json, stdout, warn
+from waveforms.units import format_numbers
 
 if TYPE_CHECKING:
     from hil.analysis.results import Results
 
 Row = dict[str, Any]
+
+_RATE_STYLES = {"good": "green", "poor": "yellow", "bad": "red", None: ""}
 
 
 def new_table(*headings: str) -> Table:
@@ -52,20 +54,13 @@ def print_results(results: "Results", as_json: bool = False, csv: Path | None = 
 
 def rate_text(row: Row) -> Text:
     """The bit error rate, coloured by how usable it is. With no errors it is a bound."""
-    from hil.analysis.results import describe_rate
+    from hil.analysis.results import describe_rate, grade_rate
 
-    if row["ber"] is None:
-        return Text(describe_rate(row))
-    style = "green" if row["ber"] < 1e-3 else "yellow" if row["ber"] < 2e-2 else "red"
-    return Text(describe_rate(row), style)
-
-
-def numbers(values: Sequence[float | None], form: str) -> str:
-    return ", ".join("-" if value is None else format(value, form) for value in values)
+    return Text(describe_rate(row), _RATE_STYLES[grade_rate(row)])
 
 
 def _print_point(title: str, rows: list[Row]) -> None:
-    from hil.analysis.results import describe_point
+    from hil.analysis.results import describe_interval, describe_point
 
     first = rows[0]
     if title:
@@ -76,8 +71,8 @@ def _print_point(title: str, rows: list[Row]) -> None:
     if first.get("snr_db") is not None:
         facts.append(f"; SNR {first['snr_db']:.1f} dB")
     if first["frames"] and first.get("cfo_hz"):
-        facts.append(f"; offsets {numbers(first['cfo_hz'], 'z.0f')} Hz")
-        facts.append(f"; delays {numbers(first['delay_samples'], 'z.1f')} samples")
+        facts.append(f"; offsets {format_numbers(first['cfo_hz'], 'z.0f')} Hz")
+        facts.append(f"; delays {format_numbers(first['delay_samples'], 'z.1f')} samples")
     for flag, count in first.get("flags", {}).items():
         facts.append(f"; {count} flagged {flag}", "not dim yellow")
     if first.get("user"):
@@ -88,11 +83,11 @@ def _print_point(title: str, rows: list[Row]) -> None:
         table.add_row(
             Text(row["receiver"]),
             rate_text(row),
-            "{:.1e} to {:.1e}".format(*row["ber_ci95"]),
+            describe_interval(row),
             f"{row['bit_errors']:,}",
             f"{row['bits']:,}",
-            numbers([row["ser"]], ".1e"),
-            numbers([row["evm_db"]], ".1f"),
+            format_numbers([row["ser"]], ".1e"),
+            format_numbers([row["evm_db"]], ".1f"),
         )
     stdout.print(table if first["frames"] else "", end="")
     stdout.print()

@@ -2,7 +2,6 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,8 @@ from hil.analysis.results import describe_point
 from hil.bench.shot import FLAGS
 from hil.report.request import spread
 from hil.report.source import Point, Row, Source
-from waveforms.units import format_hz
+from waveforms.json_values import by_dotted_key
+from waveforms.units import format_count, format_hz, format_numbers
 
 MAX_POINTS, _MAX_NOTES, _MAX_SETTINGS_LETTERS = 150, 12, 20_000
 _ORIGINS = {
@@ -35,8 +35,9 @@ class Facts:
     def summary(self) -> str:
         firsts = [point.measured for point in self.source.points.values()]
         return (
-            f"{_count(len(firsts), 'point')}, {_count(self.source.census.captures, 'capture')}, "
-            f"{_count(sum(row['frames'] for row in firsts), 'frame')} decoded"
+            f"{format_count(len(firsts), 'point')}, "
+            f"{format_count(self.source.census.captures, 'capture')}, "
+            f"{format_count(sum(row['frames'] for row in firsts), 'frame')} decoded"
         )
 
     @property
@@ -45,11 +46,11 @@ class Facts:
         source = self.source
         cautions = _shortened(source.warnings)
         if missed := sum(point.measured["frames_missed"] for point in source.points.values()):
-            cautions.append(f"{_count(missed, 'frame')} missed")
+            cautions.append(f"{format_count(missed, 'frame')} missed")
         if not any(point.measured["frames"] for point in source.points.values()):
             cautions.append("No frame was found: see the notes from the replay")
         if source.census.n_flagged:
-            cautions.append(f"{_count(source.census.n_flagged, 'capture')} flagged")
+            cautions.append(f"{format_count(source.census.n_flagged, 'capture')} flagged")
         return cautions
 
     @property
@@ -68,7 +69,7 @@ class Facts:
                 first.setdefault(note, title)
         lines = []
         for note, count in counts.most_common():
-            more = f" and {_count(count - 1, 'other point')}" if count > 1 else ""
+            more = f" and {format_count(count - 1, 'other point')}" if count > 1 else ""
             lines.append(f"At {first[note]}{more}: {note}" if first[note] else note)
         return _shortened(lines)
 
@@ -86,11 +87,11 @@ class Facts:
         shape = (
             f"{first.active_subcarriers} of {first.fft_size} subcarriers, cp {first.cp}"
             if first.is_ofdm
-            else f"{_count(first.samples_per_symbol, 'sample')} a symbol"
+            else f"{format_count(first.samples_per_symbol, 'sample')} a symbol"
         )
         return (
-            f"{first.scheme}, {_count(first.transmitters, 'transmitter')}, {first.modulation}, "
-            f"{format_hz(first.sample_rate_hz, 'S/s')}, {shape}"
+            f"{first.scheme}, {format_count(first.transmitters, 'transmitter')}, "
+            f"{first.modulation}, {format_hz(first.sample_rate_hz, 'S/s')}, {shape}"
             + f" (the first of {len(others) + 1} waveforms)" * bool(others)
             + " (as given to this report)" * bool(source.sent)
         )
@@ -125,36 +126,22 @@ def clock(utc: str) -> str:
 
 
 def _measured(row: Row) -> str:
-    def listed(values: list[float | None], form: str) -> str:
-        return ", ".join("-" if value is None else format(value, form) for value in values)
-
     parts = [] if row["snr_db"] is None else [f"SNR {row['snr_db']:z.1f} dB"]
     if row["frames"]:
-        parts.append(f"offsets {listed(row['cfo_hz'], 'z.0f')} Hz")
-        parts.append(f"delays {listed(row['delay_samples'], 'z.1f')} samples")
+        parts.append(f"offsets {format_numbers(row['cfo_hz'], 'z.0f')} Hz")
+        parts.append(f"delays {format_numbers(row['delay_samples'], 'z.1f')} samples")
     if row.get("user"):
         parts.append(describe_point(row["user"])[:200])
-    return "; ".join([_count(row["frames"], "frame"), *parts])
+    return "; ".join([format_count(row["frames"], "frame"), *parts])
 
 
 def _as_text(table: dict[str, Any]) -> str:
-    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in _dotted(table)]
+    pairs = by_dotted_key(table).items()
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in pairs]
     text = "\n".join(lines)
     return text[:_MAX_SETTINGS_LETTERS] + " ..." * (len(text) > _MAX_SETTINGS_LETTERS)
-
-
-def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _dotted(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 def _shortened(lines: list[str]) -> list[str]:
     more = len(lines) - _MAX_NOTES
     return [*lines[:_MAX_NOTES], f"and {more} more"] if more > 0 else list(lines)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -10,7 +10,6 @@ from pydantic import Field, field_validator
 
 from hil.bench.config import BenchConfig
 from hil.campaign.config import DEFAULT_WAVEFORM, Campaign
-from hil.campaign.cost import format_bytes, format_duration
 from hil.campaign.plan import Plan, make_plan
 from hil.files import load_waveform, presets
 from hil.receivers.catalogue import RECEIVERS
@@ -19,6 +18,7 @@ from hil.service import DEFAULT_MAX_GB, DEFAULT_MAX_HOURS, DEFAULT_MAX_QUEUE
 from hil.sweep import expand
 from waveforms.errors import InputError
 from waveforms.settings import Settings, suggest
+from waveforms.units import format_bytes, format_duration
 
 # Checking a plan builds each of its frames, in the process that feeds the transmitters.
 MAX_WAVEFORMS = 1000

@@ -7,7 +7,6 @@ from typing import ClassVar
 from textual import events
 from textual.binding import Binding, BindingType
 
-from hil.campaign.cost import format_duration
 from hil.campaign.plan import Plan
 from hil.campaign.runner import new_run_folder
 from hil.service.fetching import fetch_run
@@ -17,6 +16,7 @@ from hil.tui.dialogs import Ask, Confirm
 from hil.tui.screens.campaign import CampaignScreen
 from hil.tui.text import plain
 from waveforms.errors import InputError
+from waveforms.units import format_duration
 
 _REFRESH_S = 0.5
 

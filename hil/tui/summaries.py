@@ -8,7 +8,8 @@ from textual.content import Content
 from captures.store.records import FINAL, Capture
 from hil.analysis.results import Results, describe_point
 from hil.panel.browse import RunIndex
-from hil.tui.text import GOOD, MUTED, WARN, facts, lines, number, plain, scores, table
+from hil.tui.text import GOOD, MUTED, WARN, facts, lines, plain, scores, table
+from waveforms.units import format_bytes, format_count, format_duration, format_numbers
 
 if TYPE_CHECKING:
     from hil.campaign.plan import Plan
@@ -17,8 +18,6 @@ _MEASURES = {"cfo_hz": "z.0f", "gain_db": "z.1f", "delay_samples": "z.2f", "snr_
 
 
 def of_plan(plan: "Plan") -> Content:
-    from hil.campaign.cost import format_bytes, format_duration  # Replay opens sooner without.
-
     summary = plan.summary()
     return lines(
         [
@@ -34,7 +33,7 @@ def of_plan(plan: "Plan") -> Content:
 
 def of_run(index: RunIndex, warnings: list[str]) -> Content:
     header, bench = index.header, index.header.bench
-    count = f"{index.captures:,} in {len(index.points):,} point{'s' * (len(index.points) != 1)}"
+    count = f"{index.captures:,} in {format_count(len(index.points), 'point')}"
     if index.unfinished:
         count += f", of {header.planned_captures:,} planned"
     if index.assumed:
@@ -82,7 +81,7 @@ def _remarks(rows: list[dict[str, Any]]) -> Iterator[Content]:
 def _measure(values: Any, key: str) -> str | None:
     if (value := values.get(key)) is None:
         return None
-    return ", ".join(number(v, _MEASURES[key]) for v in (value if type(value) is list else [value]))
+    return format_numbers(value if type(value) is list else [value], _MEASURES[key])
 
 
 def _kind(bench: dict[str, Any]) -> str:

@@ -7,10 +7,12 @@ from typing import Any
 
 from textual.content import Content
 
-from hil.analysis.results import describe_value
+from hil.analysis.results import describe_interval, describe_rate, describe_value, grade_rate
+from waveforms.units import format_numbers
 
 GOOD, WARN, BAD, MUTED = "$text-success", "$text-warning", "$text-error", "$foreground 65%"
 
+_RATE_STYLES = {"good": GOOD, "poor": WARN, "bad": BAD, None: ""}
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -28,15 +30,12 @@ def lines(parts: Iterable[Content]) -> Content:
 
 
 def number(value: float | None, form: str) -> str:
-    return "-" if value is None or value != value else format(value, form)
+    return format_numbers([value], form)
 
 
-def rate(row: Mapping[str, Any]) -> Content:
+def rate(row: dict[str, Any]) -> Content:
     """A row's bit error rate. With no errors it is a bound."""
-    if row["ber"] is None:
-        return plain("-")
-    style = GOOD if row["ber"] < 1e-3 else WARN if row["ber"] < 2e-2 else BAD
-    return plain(f"{row['ber']:.1e}" if row["bit_errors"] else f"<{row['ber_ci95'][1]:.1e}", style)
+    return plain(describe_rate(row), _RATE_STYLES[grade_rate(row)])
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Content | str]]) -> Content:
@@ -52,7 +51,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Content | str]]) -> C
     return lines(Content("").join(map(padded, row, range(len(row)))) for row in cells)
 
 
-def scores(rows: Iterable[Mapping[str, Any]], width: int) -> Content:
+def scores(rows: Iterable[dict[str, Any]], width: int) -> Content:
     """Receivers' rows, with as many columns as fit."""
     headings = ("receiver", "BER", "errors", "bits", "EVM dB", "missed", "95 % interval")
     cells: list[list[Content | str]] = [
@@ -63,7 +62,7 @@ def scores(rows: Iterable[Mapping[str, Any]], width: int) -> Content:
             f"{row['bits']:,}",
             number(row["evm_db"], ".1f"),
             plain(row["frames_missed"], BAD if row["frames_missed"] else ""),
-            "{:.1e} to {:.1e}".format(*row["ber_ci95"]),
+            describe_interval(row),
         ]
         for row in rows
     ]

@@ -1,9 +1,10 @@
 """`hil replay` and `hil find`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from hil.cli import reading
 from hil.cli.console import (
@@ -16,9 +17,6 @@ from hil.cli.console import (
     stdout,
     warn,
 )
-
-if TYPE_CHECKING:
-    from hil.receivers.find import FoundFrame
 
 app = typer.Typer()
 
@@ -69,15 +67,26 @@ def replay(
     print_results(results, json, csv)
 
 
-@app.command(rich_help_panel="Analyse")
+class _SeveralReferences(TyperCommand):
+    """Reads `--reference a b` as `--reference a --reference b`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spelt: list[str] = []
+        for word in args:
+            listing = spelt[-2:-1] == ["--reference"] and not word.startswith("-")
+            if word.startswith("--reference="):
+                spelt += word.split("=", 1)
+            else:
+                spelt += ["--reference", word] if listing else [word]
+        return super().parse_args(ctx, spelt)
+
+
+@app.command(cls=_SeveralReferences, rich_help_panel="Analyse")
 def find(
-    source: Annotated[Path, typer.Argument(metavar="SOURCE", help="A recording.")],
+    source: Annotated[Path, typer.Argument(metavar="SOURCE", help="A recording or a run.")],
     reference: Annotated[
         list[Path], typer.Option(metavar="FILE...", help="What each transmitter sent, in order.")
     ],
-    further_references: Annotated[
-        list[Path] | None, typer.Argument(metavar="", hidden=True)
-    ] = None,
     max_cfo_hz: Annotated[
         str | None,
         typer.Option(metavar="HZ", help="The largest offset. Default: an eighth of the rate."),
@@ -90,14 +99,13 @@ def find(
     iq: reading.Iq = None,
 ) -> None:
     """Find known waveforms in a recording, and measure each one's offset and gain."""
-    from dataclasses import asdict
-
+    from captures.formats.reader import open_recording
     from hil.analysis.finding import find_in_file
 
     with counting("Searching", "samples") as advance:
         frames, cautions = find_in_file(
             source,
-            [*reference, *(further_references or ())],
+            [open_recording(path) for path in reference],
             reading.read_options(sample_rate, format, variable, channel, iq),
             max_cfo_hz,
             advance,
@@ -105,23 +113,26 @@ def find(
     for caution in cautions:
         warn(caution)
     if json:
-        print_json({"frames": [asdict(frame) for frame in frames]})
+        print_json({"frames": frames})
     else:
         _print_frames(frames)
 
 
-def _print_frames(frames: list["FoundFrame"]) -> None:
-    from hil.cli.tables import new_table, numbers
+def _print_frames(frames: list[dict[str, Any]]) -> None:
+    from hil.cli.tables import new_table
+    from waveforms.units import format_numbers
 
-    table = new_table("start", "offset Hz", "bound Hz", "gain dB", "SNR dB")
+    place = ["capture", "start"] if frames and "capture" in frames[0] else ["start"]
+    table = new_table(*place, "offset Hz", "bound Hz", "gain dB", "SNR dB")
     for frame in frames:
-        heard = [hz if seen else None for hz, seen in zip(frame.cfo_hz, frame.present, strict=True)]
+        links = zip(frame["cfo_hz"], frame["present"], strict=True)
+        heard = [hz if seen else None for hz, seen in links]
         table.add_row(
-            str(frame.start),
-            numbers(heard, "z.1f"),
-            numbers(frame.cfo_bound_hz, ".1f"),
-            numbers(frame.gain_db, "z.1f"),
-            f"{frame.snr_db:.1f}",
+            *(str(frame[key]) for key in place),
+            format_numbers(heard, "z.1f"),
+            format_numbers(frame["cfo_bound_hz"], ".1f"),
+            format_numbers(frame["gain_db"], "z.1f"),
+            f"{frame['snr_db']:.1f}",
         )
     if frames:
         stdout.print(table)

@@ -80,13 +80,15 @@ def export(
 
 
 def _report(transfer: "Transfer", as_json: bool) -> None:
+    from waveforms.units import format_count
+
     for caution in transfer.cautions:
         warn(caution)
     path, captures, samples = str(transfer.path), transfer.captures, transfer.samples
     if as_json:
         print_json({"path": path, "captures": captures, "samples": samples})
     else:
-        counted = f"{captures:,} capture{'s' * (captures != 1)}"
+        counted = format_count(captures, "capture")
         stdout.print(f"Wrote {counted}, {samples:,} samples, to {path}", soft_wrap=True)
 
 

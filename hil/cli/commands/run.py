@@ -95,8 +95,9 @@ def _replay(plan: "Plan", folder: Path, *, as_json: bool, csv: Path | None) -> N
 
 
 def _rehearse(plan: "Plan", folder: Path, *, resume: bool, as_json: bool) -> None:
-    from hil.campaign.cost import NoSpaceError, check_space, format_bytes, format_duration
+    from hil.campaign.cost import NoSpaceError, check_space
     from hil.campaign.provenance import check_folder
+    from waveforms.units import format_bytes, format_duration
 
     check_folder(plan, folder, resume=resume)
     summary = plan.summary()

@@ -102,8 +102,8 @@ def submit(
 ) -> None:
     """Queue a campaign on a service. It goes on whether or not you stay."""
     from hil.campaign.config import load_campaign
-    from hil.campaign.cost import format_bytes, format_duration
     from hil.service.client import Client
+    from waveforms.units import format_bytes, format_duration
 
     service = Client(connect, token_file)
     job = service.submit(load_campaign(campaign), name, campaign)

@@ -14,7 +14,6 @@ from textual.widgets import ProgressBar, Static
 from captures.store.run import is_run
 from hil.analysis.results import Results, describe_point
 from hil.campaign import events
-from hil.campaign.cost import format_duration
 from hil.campaign.plan import Plan
 from hil.campaign.runner import new_run_folder
 from hil.panel import drafts
@@ -27,6 +26,7 @@ from hil.tui.widgets.curves import CURVE_BINDINGS, CurvesPlot
 from hil.tui.widgets.editor import TomlEditor
 from hil.tui.widgets.journal import Journal
 from waveforms.errors import HilError
+from waveforms.units import format_duration
 
 _TYPING_PAUSE_S = 0.2
 

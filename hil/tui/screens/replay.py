@@ -1,6 +1,5 @@
 """Replay: browse runs, apply receivers, compare and export."""
 
-import json
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -12,10 +11,9 @@ from textual.containers import Horizontal, Vertical, VerticalScroll
 from textual.content import Content
 from textual.widgets import Static, Tree
 
-from captures.store.records import FINAL, Capture, describe, to_json
-from hil.analysis.results import Results
+from captures.store.records import FINAL, Capture, describe
+from hil.analysis.results import Results, save_results
 from hil.panel.browse import RunIndex, find_runs, index_run
-from hil.panel.drafts import write_text
 from hil.tui import summaries
 from hil.tui.dialogs import Ask, ChooseReceivers, Sheet, as_path
 from hil.tui.screens.base import PanelScreen
@@ -154,7 +152,7 @@ class ReplayScreen(PanelScreen):
                 return export_run(run, path, capture=entry.number if entry else None).cautions
             if path.suffix.lower() != ".json":
                 raise InputError(f"{path}: unknown kind of file. {_EXPORTS}.")
-            write_text(path, json.dumps(json.loads(to_json(results.as_json())), indent=2))
+            save_results(results, path)
             return results.warnings
 
         name = f"{run.stem}-{entry.number}" if entry else run.stem

@@ -185,7 +185,7 @@ def test_a_shot_records_target_command_measurement_and_settings(frame):
     with open_bench(separate_radios(2)) as bench:
         bench.set_up(frame, Targets(cfo_hz=(0, 3000), snr_db=20))
         stored = json.loads(json.dumps(bench.capture().metadata(), allow_nan=False))
-        own_hz = bench.calibration.as_dict()["cfo_hz"][1]
+        own_hz = bench.calibration.cfo_hz[1]
     assert stored["target"]["cfo_hz"] == [0, 3000]
     assert stored["commanded"]["cfo_hz"][1] == pytest.approx(3000 - own_hz, abs=20)
     assert stored["measured"]["cfo_hz"][1] == pytest.approx(3000, abs=20)
