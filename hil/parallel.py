@@ -11,15 +11,14 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from hil.blas import ONE_THREAD_ENVIRONMENT, one_blas_thread
 from waveforms.errors import HilError, InputError
 
 MAX_WORKERS = 256
 _CONNECT_TIMEOUT_S, _FIRST_WORKER_TIMEOUT_S = 10, 60
 # Workers that outlive a killed parent end by themselves.
 _IDLE_TIMEOUT_S = 30
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -55,13 +54,13 @@ class Pool:
                 timeout=_IDLE_TIMEOUT_S,
                 initializer=_start_worker,
                 initargs=(logging.getLogger("hil.jit").getEffectiveLevel(),),
-                env=_ONE_THREAD,
+                env=ONE_THREAD_ENVIRONMENT,
             )
             self._open.callback(executor.shutdown, kill_workers=True)
             self._submit = executor.submit
         else:
             _keep_freed_memory()
-            self._open.enter_context(_one_thread())
+            self._open.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -91,13 +90,6 @@ class Pool:
                 future.cancel()
 
 
-def _one_thread() -> Any:
-    """The matrices are small, and BLAS threads would only slow them down and change their sums."""
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be limited)
-
-    return threadpool_limits(1)
-
-
 def _keep_freed_memory() -> None:
     """Stop glibc from handing every batch's arrays back to the system, only to ask for them again.
 
@@ -116,7 +108,7 @@ def _start_worker(jit_log_level: int) -> None:
 
 def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
     _keep_freed_memory()
-    with _one_thread():
+    with one_blas_thread():
         return function(task)
 
 
