@@ -1,7 +1,7 @@
 """Find and read the TOML files that users write, and the presets that ship."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +12,7 @@ from waveforms.settings import suggest
 
 PresetKind = Literal["waveform", "bench"]
 
+DEFAULT_WAVEFORM = "long-cp"
 MAX_FILE_BYTES = 1 << 20
 _PRESETS = Path(__file__).parent / "presets"
 _PRESET_FOLDERS = {"waveform": _PRESETS / "waveforms", "bench": _PRESETS / "benches"}
@@ -47,6 +48,31 @@ def load_waveform(
         return Waveform.parse(source, "waveform")
     path = locate(source, "waveform", folder)
     return Waveform.parse(read_toml(path), str(path))
+
+
+class PlanFile:
+    """The keys of a campaign or a study, from a file or a table. `name` is for messages."""
+
+    def __init__(self, source: str | os.PathLike[str] | Mapping[str, Any], kind: str) -> None:
+        if isinstance(source, Mapping):
+            self.values, self.name, self._folder = dict(source), kind, Path()
+            return
+        path = Path(source).expanduser()
+        self.values, self.name, self._folder = read_toml(path), str(path), path.parent
+        if not self.values:
+            raise InputError(f"{path}: the file is empty: a {kind} needs at least one key")
+
+    def read_in(self, key: str, default: str, load: Callable[[Any, Path], object]) -> None:
+        """Where `key` names a preset or another file, put what that holds in its place."""
+        named = self.values.setdefault(key, default)
+        if not isinstance(named, str | os.PathLike):
+            return
+        try:
+            if not str(named).strip():
+                raise InputError("it is empty: name a preset or a file")
+            self.values[key] = load(named, self._folder)
+        except InputError as error:
+            raise InputError(f"{self.name}: {key}: {error}") from None
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import re
 import reprlib
 import unicodedata
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -33,6 +34,14 @@ def any_spelling(*names: str) -> BeforeValidator:
         raise ValueError(f"unknown value: {suggest(str(value), names)}")
 
     return BeforeValidator(validate)
+
+
+def as_list(value: object) -> object:
+    """Let a single value stand for a list of one."""
+    return [value] if isinstance(value, str | Real) else value
+
+
+one_or_many = BeforeValidator(as_list)
 
 
 class Settings(BaseModel):

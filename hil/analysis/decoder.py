@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hil.analysis.scoring import decode_and_score
 from hil.analysis.tally import Tally
 from hil.receivers import diagnose
 from hil.receivers.acquire import Acquirer
 from hil.receivers.catalogue import Receiver, choose_receivers
 from hil.receivers.decode import Frames
 from hil.receivers.scan import cut
-from hil.receivers.score import Score, score
-from hil.receivers.slicing import as_axes
+from hil.receivers.score import Score
 from hil.receivers.survey import Acquisition, Sighting
 from waveforms.arrays import ComplexArray, FloatArray
-from waveforms.errors import HilError
 from waveforms.frames import Frame
 
 # Enough frames to hide the cost of Python, and few enough to stay in the cache.
@@ -135,16 +134,8 @@ class Decoder:
             self._score(Frames(self._frame.format, rows[own], int(origin), estimate[own]))
 
     def _score(self, frames: Frames) -> None:
-        shape = len(frames.samples), self._layout.n_symbols
         for receiver in self._receivers:
-            symbols = np.asarray(receiver.decode(frames), np.complex64)
-            if symbols.shape != shape or not np.isfinite(as_axes(symbols)).all():
-                raise HilError(
-                    f"receiver {receiver.name!r} must give finite symbols of shape {shape} "
-                    f"(got {symbols.shape})"
-                )
-            self._tally.scores[receiver.name] += score(
-                symbols, self._frame.labels, self._layout.constellation
-            )
+            symbols, counts = decode_and_score(receiver, frames, self._frame.labels)
+            self._tally.scores[receiver.name] += counts
             if self._kept is not None:
                 self._kept[receiver.name].append(symbols)

@@ -18,7 +18,7 @@ def offset(samples: ComplexArray, layout: Layout, cfo_hz: FloatArray) -> Complex
     if not cfo_hz.any():
         return samples
     cycles = cfo_hz[:, None] / layout.sample_rate_hz * np.arange(samples.shape[1])
-    return _limit(samples * np.exp(2j * np.pi * cycles))
+    return within_full_scale(samples * np.exp(2j * np.pi * cycles))
 
 
 def delay(samples: ComplexArray, delay_samples: FloatArray) -> ComplexArray:
@@ -26,7 +26,7 @@ def delay(samples: ComplexArray, delay_samples: FloatArray) -> ComplexArray:
     if not delay_samples.any():
         return samples
     turns = np.exp(-2j * np.pi * delay_samples[:, None] * scipy.fft.fftfreq(samples.shape[1]))
-    return _limit(scipy.fft.ifft(scipy.fft.fft(samples) * turns))
+    return within_full_scale(scipy.fft.ifft(scipy.fft.fft(samples) * turns))
 
 
 def looped(samples: ComplexArray, limits: TxCapabilities) -> ComplexArray:
@@ -36,6 +36,6 @@ def looped(samples: ComplexArray, limits: TxCapabilities) -> ComplexArray:
     return np.tile(samples, length // samples.shape[1])
 
 
-def _limit(samples: ComplexArray) -> ComplexArray:
+def within_full_scale(samples: ComplexArray) -> ComplexArray:
     """Between its samples a frame with no headroom to spare can pass full scale."""
     return (samples / np.maximum(1.0, np.abs(samples) * (1 + 1e-6))).astype(np.complex64)

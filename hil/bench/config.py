@@ -4,22 +4,18 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from hil.files import locate, read_toml
 from instruments.config import InstrumentConfig
 from instruments.sim.config import Simulation
 from waveforms.codes import MAX_TRANSMITTERS
 from waveforms.errors import InputError
-from waveforms.settings import Settings, any_spelling, suggest
+from waveforms.settings import Settings, any_spelling, one_or_many, suggest
 from waveforms.units import Count, Decibels, Hertz, Number
 
 SyncMode = Literal["shared", "trigger", "closed-loop"]
 SIMULATE_PREFIX = "sim:"
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
 
 
 class Tolerance(Settings):
@@ -38,12 +34,12 @@ class BenchConfig(Settings):
     emulated: bool = False  # written by `hil emulate`: the addresses are those of emulators
     sync: Annotated[SyncMode, any_spelling(*get_args(SyncMode))]
     carrier_hz: Hertz = Field(915e6, gt=0)
-    transmitters: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = Field(min_length=1)
+    transmitters: Annotated[tuple[str, ...], one_or_many] = Field(min_length=1)
     receiver: str
     # From each transmitter's connector to the receiver's: one value, or one per transmitter.
-    attenuation_db: Annotated[
-        tuple[Annotated[Decibels, Field(ge=0, le=200)], ...], BeforeValidator(_as_list)
-    ] = Field(min_length=1)
+    attenuation_db: Annotated[tuple[Annotated[Decibels, Field(ge=0, le=200)], ...], one_or_many] = (
+        Field(min_length=1)
+    )
     receiver_gain_db: Decibels = 50.0
     # For calibration, and for points that ask for no SNR.
     reference_snr_db: Decibels = Field(30.0, ge=15, le=60)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
-_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+ENDING_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 _Handler = Callable[[int, FrameType | None], None]
 
@@ -27,7 +27,7 @@ def raising_on_signals() -> Iterator[None]:
     def terminate(number: int, frame: FrameType | None) -> None:
         raise Terminated(signal.Signals(number).name)
 
-    unhandled = [number for number in _SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
+    unhandled = [number for number in ENDING_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
     with _handling(unhandled, terminate):
         yield
 
@@ -37,7 +37,7 @@ def uninterrupted() -> Iterator[None]:
     """Hold signals back until the block ends, so that a second Ctrl-C cannot cut muting short."""
     held: list[int] = []
     try:
-        with _handling(_SIGNALS, lambda number, frame: held.append(number)):
+        with _handling(ENDING_SIGNALS, lambda number, frame: held.append(number)):
             yield
     finally:
         if held:

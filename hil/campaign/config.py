@@ -2,21 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from hil.bench.config import BenchConfig, load_bench
-from hil.files import load_waveform, read_toml
+from hil.files import DEFAULT_WAVEFORM, PlanFile, load_waveform
 from hil.sweep import KEYS, Axes, read_sweep
-from waveforms.errors import InputError
 from waveforms.layout import Waveform
 from waveforms.relay import Relay
-from waveforms.settings import Settings
+from waveforms.settings import Settings, as_list, one_or_many
 from waveforms.units import Count
 
-DEFAULT_BENCH, DEFAULT_WAVEFORM = "sim", "long-cp"
+DEFAULT_BENCH = "sim"
 LEVEL_KEY = "level_dbm"
 RELAY_KEYS = {"protocol": "protocol", "relay_snr_db": "snr_db"}  # in the sweep, and in [relay]
 MAX_CAPTURES = 2_000_000
@@ -25,11 +23,7 @@ MAX_FRAMES = 1_000_000
 Source = str | os.PathLike[str]
 
 
-def _as_names(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+Names = Annotated[tuple[str, ...], one_or_many]
 
 
 class Campaign(Settings):
@@ -51,7 +45,7 @@ class Campaign(Settings):
     def _read_sweep(cls, values: Any) -> Any:
         if not isinstance(values, Mapping) or "sweep" not in values:
             return values
-        names = _as_names(values.get("user_keys", ()))
+        names = as_list(values.get("user_keys", ()))
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise ValueError("user_keys: must be a list of names")
         if taken := [name for name in names if name in (*KEYS, LEVEL_KEY, *RELAY_KEYS)]:
@@ -60,6 +54,15 @@ class Campaign(Settings):
         if values.get("relay") is None and (idle := [key for key in axes if key in RELAY_KEYS]):
             raise ValueError(f"sweep.{idle[0]}: needs a [relay] table")
         return {**values, "sweep": axes}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_misplaced_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, Mapping) else ():
+            if key in (*KEYS, LEVEL_KEY):
+                table = "[waveform] or [sweep]" if key in Waveform.model_fields else "[sweep]"
+                raise ValueError(f"{key}: this key belongs under {table}")
+        return values
 
     def as_data(self) -> dict[str, Any]:
         """Self-contained JSON or TOML values, which `parse` turns back into this campaign."""
@@ -78,25 +81,10 @@ def load_campaign(
 
     Its waveform and bench may each be a preset's name, a path, a table or the model itself.
     """
-    if isinstance(source, Mapping):
-        values, name, folder = dict(source), "campaign", Path()
-    else:
-        path = Path(source).expanduser()
-        values, name, folder = read_toml(path), str(path), path.parent
-        if not values:
-            raise InputError(f"{name}: the file is empty: a campaign needs at least one key")
-    values |= changes or {}
+    file = PlanFile(source, "campaign")
+    file.values |= changes or {}
     if bench is not None:
-        values["bench"] = bench if isinstance(bench, BenchConfig) else load_bench(bench)
-    for key, default, load in (
-        ("waveform", DEFAULT_WAVEFORM, load_waveform),
-        ("bench", DEFAULT_BENCH, load_bench),
-    ):
-        if isinstance(values.setdefault(key, default), str | os.PathLike):
-            try:
-                if not str(values[key]).strip():
-                    raise InputError("it is empty: name a preset or a file")
-                values[key] = load(values[key], folder)
-            except InputError as error:
-                raise InputError(f"{name}: {key}: {error}") from None
-    return Campaign.parse(values, name)
+        file.values["bench"] = bench if isinstance(bench, BenchConfig) else load_bench(bench)
+    file.read_in("waveform", DEFAULT_WAVEFORM, load_waveform)
+    file.read_in("bench", DEFAULT_BENCH, load_bench)
+    return Campaign.parse(file.values, file.name)

@@ -10,6 +10,7 @@ import numpy as np
 from captures.recording import Recording
 from captures.store.records import Capture
 from hil.analysis.decoder import Decoder
+from hil.bench.buffers import within_full_scale
 from hil.bench.checks import check_setup
 from hil.bench.session import Bench
 from hil.bench.targets import Targets
@@ -104,11 +105,11 @@ def forward(
         power = np.mean(np.abs(heard) ** 2, axis=1, keepdims=True) + np.finfo(np.float32).tiny
         sent = relay.amplify_and_forward(heard, channel, power)
         training = relay.amplify_training(layout, training, gains / np.sqrt(power))
-    silence = np.zeros((layout.transmitters, layout.training_start))
+    silence = np.zeros((layout.transmitters, layout.training_start), np.complex128)
     samples = np.concatenate([silence, training, relay.modulate_columns(layout, sent)], axis=1)
     samples *= gains.any(axis=1, keepdims=True)
     # Amplified noise may peak past full scale, where a real relay clips too.
-    return (samples / np.maximum(1, np.abs(samples) * (1 + 1e-6))).astype(np.complex64)
+    return within_full_scale(samples)
 
 
 def _settings_at(point: Point, defaults: relay.Relay) -> relay.Relay:

@@ -17,16 +17,16 @@ from hil.bench.session import Bench, open_bench
 from hil.bench.signals import uninterrupted
 from hil.campaign import events
 from hil.campaign.cost import check_space
+from hil.campaign.counter import CaptureCounter
 from hil.campaign.plan import Plan
 from hil.campaign.provenance import check_folder, make_header
 from hil.campaign.relaying import RelayTaker
 from hil.campaign.takers import DirectTaker, Taker, targets_of
-from hil.campaign.tally import Tally
 from hil.sweep import Point
 from instruments.errors import MutedError
 from waveforms.errors import HilError, InputError
-from waveforms.layout import Waveform
 from waveforms.json_values import to_json_values
+from waveforms.layout import Waveform
 
 BeforePoint = Callable[[dict[str, Any]], Mapping[str, Any] | None]
 
@@ -126,8 +126,9 @@ class Runner:
                 stack.callback(_remove_if_empty, self.folder)
             header = make_header(self.plan)
             writer = stack.enter_context(RunWriter(self.folder, header, resume=self._resume))
-            self._writer, self._tally = writer, Tally(self.plan, writer.saved, self._emit)
-            check_space(self.folder, self._tally.missing_bytes)
+            self._writer = writer
+            self._counter = CaptureCounter(self.plan, writer.saved, self._emit)
+            check_space(self.folder, self._counter.missing_bytes)
             self._announce(writer)
             if self.saved == self.plan.captures or self._stopping:
                 return
@@ -159,7 +160,7 @@ class Runner:
         damage = [f"{error}: its captures are taken again" for error in writer.set_aside]
         for message in (*self.plan.warnings, *damage):
             self._note(message, warning=True)
-        self._tally.report()
+        self._counter.report()
 
     def _let_go(self, bench: Bench, failure: BaseException | None) -> None:
         with self._control:
@@ -174,7 +175,7 @@ class Runner:
 
     def _flush(self) -> None:
         assert self._writer is not None
-        self._tally.saved(self._writer.flush())
+        self._counter.saved(self._writer.flush())
 
     def _record_point(self, point: Point, bench: Bench, writer: RunWriter) -> None:
         indices = range(self.plan.campaign.captures)
@@ -231,8 +232,8 @@ class Runner:
             placed = [replace(phase, **place, metadata=phase.metadata | extra) for phase in phases]
             newly_saved = writer.add(*placed)
             missing.popleft()
-            self._tally.took(point.number)
-            self._tally.saved(newly_saved)
+            self._counter.took(point.number)
+            self._counter.saved(newly_saved)
 
     def _check_reach(self, point: Point) -> None:
         """Fail now, not hours in, if a later point of this waveform needs an impossible level."""
@@ -258,7 +259,7 @@ class Runner:
             bench.mute()  # Again: a set-up under way may have undone the first one.
             self._flush()
             self._emit(events.Paused())
-            with self._tally.off_the_clock(), self._control:
+            with self._counter.off_the_clock(), self._control:
                 self._control.wait_for(lambda: self._stopping or not self._paused)
                 if not self._stopping:
                     self._emit(events.Resumed())

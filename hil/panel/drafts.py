@@ -1,6 +1,5 @@
 """Benches, waveforms and campaigns while they are being typed, and their way to and from disk."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import tomli_w
 
 from captures.atomic import atomic_file
+from hil import typed_toml
 from hil.bench.config import BenchConfig, load_bench
 from hil.files import load_waveform, read_toml
 from waveforms.errors import InputError
@@ -38,9 +38,9 @@ step = 2
 
 def parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        return typed_toml.parse_toml(text.encode())
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def read_text(path: Path) -> str:

@@ -76,7 +76,7 @@ class Station:
         with self._in_use:
             self.faults.clear()
             try:
-                yield self.bench or self._connect()
+                yield self.bench or self.connect()
             except InstrumentError as error:
                 if error.instrument in self.config.instruments:
                     self.faults[error.instrument] = error
@@ -125,6 +125,17 @@ class Station:
             self._settings = bench.rig.settings() if bench else {}
         return self._settings
 
+    def connect(self) -> "Bench":
+        """Open the instruments, muted. Activities come here through `using`."""
+        from hil.bench.session import open_bench  # Slow to import, so only when needed.
+
+        if self._closed:
+            raise HilError(f"{self.name} has been closed")
+        bench = self._open.enter_context(open_bench(self.config, self._take_note))
+        bench.rig.muted = self._interlock
+        self.bench, self.unmuted = bench, None
+        return bench
+
     def disconnect(self, patience_s: float = -1) -> None:
         """Let go of the instruments once the activity has ended, if it does so in time."""
         if not self._in_use.acquire(timeout=patience_s):
@@ -144,16 +155,6 @@ class Station:
             with suppress(InstrumentError):
                 self.silence()
         self.disconnect(patience_s)
-
-    def _connect(self) -> "Bench":
-        from hil.bench.session import open_bench  # Slow to import, so only when needed.
-
-        if self._closed:
-            raise HilError(f"{self.name} has been closed")
-        bench = self._open.enter_context(open_bench(self.config, self._take_note))
-        bench.rig.muted = self._interlock
-        self.bench, self.unmuted = bench, None
-        return bench
 
     def _take_note(self, note: str) -> None:
         if self._turn.on_note:

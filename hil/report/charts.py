@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hil.analysis.curves import Abscissa, Sweep, Values
 from hil.analysis.results import describe_point, describe_value
-from hil.panel.curves import Abscissa, Sweep, Values
 from hil.report.request import spread
 from hil.report.source import Source
 

@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from hil.bench.config import BenchConfig
-from hil.campaign.config import DEFAULT_WAVEFORM, Campaign
+from hil.campaign.config import Campaign
 from hil.campaign.plan import Plan, make_plan
-from hil.files import load_waveform, presets
+from hil.files import DEFAULT_WAVEFORM, load_waveform, presets
 from hil.receivers.catalogue import RECEIVERS
 from hil.receivers.plugins import plain_name
 from hil.service import DEFAULT_MAX_GB, DEFAULT_MAX_HOURS, DEFAULT_MAX_QUEUE

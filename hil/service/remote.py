@@ -54,7 +54,7 @@ class RemoteStation(Station):
         """The job that has the bench, or is next to."""
         return next((job for job in self.client.overview().jobs if not job.ended), None)
 
-    def _connect(self) -> "Bench":
+    def connect(self) -> "Bench":
         raise HilError(f"{self.name}: the service has the instruments")
 
 

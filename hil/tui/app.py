@@ -11,7 +11,7 @@ from textual.binding import Binding, BindingType
 from textual.screen import ModalScreen, Screen
 
 from hil.bench.config import BenchConfig
-from hil.files import load_waveform
+from hil.files import DEFAULT_WAVEFORM, load_waveform
 from hil.panel.station import Station, Turn
 from hil.tui.dialogs import Confirm, Message, explain
 from hil.tui.help import HelpDialog
@@ -23,8 +23,6 @@ from waveforms.frames import Frame, build_frame
 
 if TYPE_CHECKING:
     from hil.panel.control import CampaignControl
-
-START_WAVEFORM = "long-cp"
 
 
 class HilApp(App[None]):
@@ -70,14 +68,14 @@ class HilApp(App[None]):
     ) -> None:
         super().__init__()
         self.station = Station(config, bench_name)
-        self.waveform = load_waveform(START_WAVEFORM)
-        self.waveform_name = START_WAVEFORM
+        self.waveform = load_waveform(DEFAULT_WAVEFORM)
+        self.waveform_name = DEFAULT_WAVEFORM
         self.runs_folder = runs_folder
         self.jobs = Jobs(self)
         self.campaign: CampaignControl | None = None  # while one is under way
         self.compiling: Callable[[], bool] = lambda: False
         self.mutes = 0  # a start that was asked for before the latest mute is dropped
-        self._first_run = run
+        self.first_run = run
         self._wanted = ""
         self._leaving = False
 
@@ -88,8 +86,8 @@ class HilApp(App[None]):
 
     def on_mount(self) -> None:
         self.push_screen(StartingScreen())
-        if self._first_run:
-            self.open_run(self._first_run)
+        if self.first_run:
+            self.open_run(self.first_run)
         elif self.station.config.in_process:
             self.show("live", lambda screen: self.mutes or screen.greet())
         else:

@@ -37,8 +37,8 @@ class ConnectedApp(HilApp):
         self.install_screen(screen := JobScreen(), "campaign")
         self.push_screen(screen)
         self.set_interval(_REFRESH_S, self._refresh_station)
-        if self._first_run:
-            self.open_run(self._first_run)
+        if self.first_run:
+            self.open_run(self.first_run)
         else:
             self.call_after_refresh(screen.attach_to, None)
 
@@ -102,7 +102,7 @@ class JobScreen(CampaignScreen):
             jobs = self.app.station.client.overview().jobs
             ended = [job for job in reversed(jobs) if job.ended]
             waiting = [job for job in jobs if not job.ended]
-            return [f"{job.id} {job.name}, {job.owner}: {job.state}" for job in waiting + ended]
+            return [f"{job.id} {job.name}{_by(job.owner)}: {job.state}" for job in waiting + ended]
 
         self.app.jobs.start(listed, choose, failed=self.app.alert("Cannot list the jobs"))
 
@@ -115,7 +115,7 @@ class JobScreen(CampaignScreen):
         act, campaign = super().action_command, self.app.campaign
         if name == "stop" and isinstance(campaign, RemoteCampaign):
             job = campaign.job
-            question = f"{job.name}, submitted by {job.owner}. What is saved stays."
+            question = f"{job.name}{_by(job.owner)}. What is saved stays."
             self.ask(Confirm(f"Cancel job {job.id}?", question, "Cancel it"), lambda _: act(name))
         else:
             act(name)
@@ -145,18 +145,18 @@ class JobScreen(CampaignScreen):
                 status="fetching",
             )
 
-    def _opened(self, loaded: tuple[Path, str]) -> None:
+    def show_opened(self, loaded: tuple[Path, str]) -> None:
         """Of a run on this computer, only the plan is of use to the service."""
         path, text = loaded
-        self._replace_text(text)
-        self._name_plan(None if path.is_dir() else path)
+        self.replace_text(text)
+        self.name_plan(None if path.is_dir() else path)
 
-    def _prepare(self, text: str, folder: Path | None) -> None:
+    def start_plan(self, text: str, folder: Path | None) -> None:
         station = self.app.station
 
         def submit(plan: Plan) -> None:
             self.app.jobs.start(
-                partial(station.client.submit, plan.campaign, path=self._path),
+                partial(station.client.submit, plan.campaign, path=self.plan_path),
                 lambda job: self.attach_to(job.id),
                 failed=self.app.alert("The service refused this plan"),
                 essential=True,
@@ -168,7 +168,7 @@ class JobScreen(CampaignScreen):
             self.ask(Confirm("Queue this plan?", question, "Queue"), lambda _: submit(plan))
 
         failed = self.app.alert("This plan cannot run", "Press e, and correct it.")
-        self.app.jobs.start(self._draft(text), ready, failed=failed, lane="start", replace=True)
+        self.app.jobs.start(self.plan_maker(text), ready, failed=failed, lane="start", replace=True)
 
     def _found(self, campaign: RemoteCampaign | None) -> None:
         if campaign and not self.app.campaign:
@@ -176,10 +176,10 @@ class JobScreen(CampaignScreen):
             self.app.campaign = campaign
             self.follow()
 
-    def _ended(self, error: Exception | None) -> None:
+    def campaign_ended(self, error: Exception | None) -> None:
         if self._detaching:
-            self._enter("idle", plain(f"job {self._job_id} goes on · a attaches"))
-        super()._ended(error)
+            self.enter_state("idle", plain(f"job {self._job_id} goes on · a attaches"))
+        super().campaign_ended(error)
 
 
 def _job_number(text: str) -> int:
@@ -187,3 +187,7 @@ def _job_number(text: str) -> int:
     if not number.isdecimal():
         raise InputError("give the job's number")
     return int(number)
+
+
+def _by(owner: str) -> str:
+    return f", submitted by {owner}" if owner else ""

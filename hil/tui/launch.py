@@ -13,14 +13,10 @@ from pathlib import Path
 from types import FrameType
 
 from hil.bench.config import BenchConfig
+from hil.bench.signals import ENDING_SIGNALS
 from hil.tui.app import HilApp
 from waveforms.errors import HilError
 
-_SIGNALS = [
-    getattr(signal, name)
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
-    if hasattr(signal, name)
-]
 # The UI waits this long for Python's lock whenever a worker has it, many times for each key.
 _SWITCH_INTERVAL_S = 0.001
 _JOB_PATIENCE_S, _TERMINAL_PATIENCE_S = 0.5, 3.0
@@ -108,7 +104,7 @@ def _ending_on_signals(app: HilApp) -> Iterator[list[int]]:
         if len(received) == 1:
             threading.Thread(target=end, name="hil-signal", daemon=True).start()
 
-    previous = {number: signal.signal(number, handle) for number in _SIGNALS}
+    previous = {number: signal.signal(number, handle) for number in ENDING_SIGNALS}
     try:
         yield received
     finally:

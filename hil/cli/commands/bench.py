@@ -26,15 +26,11 @@ def calibrate(
     from hil.bench.config import load_bench
     from hil.bench.probe import probe_frame
     from hil.bench.survey import survey
-    from hil.files import locate, read_toml
+    from hil.files import load_waveform
     from waveforms.frames import build_frame
-    from waveforms.layout import Waveform
 
     config = load_bench(bench)
-    if waveform is None:
-        frame = probe_frame(config)
-    else:
-        frame = build_frame(Waveform.parse(read_toml(locate(waveform, "waveform")), waveform))
+    frame = probe_frame(config) if waveform is None else build_frame(load_waveform(waveform))
     found = survey(config, frame, on_note=stderr.print)
     for warning in found["warnings"]:
         warn(warning)

@@ -53,7 +53,7 @@ class CampaignScreen(PanelScreen):
         super().__init__(name="campaign")
         self.state = "idle"  # or "running", "paused", or how the run ended
         self.folder: Path | None = None
-        self._path: Path | None = None
+        self.plan_path: Path | None = None
         self._recorded = ""  # the plan's text when `folder` was started
         self._followed: CampaignControl | None = None
         self.editor = TomlEditor(drafts.STARTER_PLAN, id="plan")
@@ -111,19 +111,19 @@ class CampaignScreen(PanelScreen):
 
         def start(path: Path) -> None:
             failed = self.app.alert("Cannot open this plan", "Correct it, and open it again.")
-            self.app.jobs.start(partial(load, path), self._opened, failed=failed)
+            self.app.jobs.start(partial(load, path), self.show_opened, failed=failed)
 
         prompt = "A campaign file, or the folder of a run to resume"
         self.ask(Ask("Open a plan", prompt, read=as_path, paths=True), start)
 
     def action_save(self) -> None:
         write = partial(drafts.write_text, text=self.editor.text)
-        self.save_as("Save the plan", self._path or "campaign.toml", write, self._name_plan)
+        self.save_as("Save the plan", self.plan_path or "campaign.toml", write, self.name_plan)
 
     def action_waveform(self) -> None:
         self.app.jobs.start(
             partial(drafts.plan_toml, self.editor.text, self.app.waveform),
-            self._replace_text,
+            self.replace_text,
             failed=self.app.alert("Cannot change the plan", "Correct the plan first."),
         )
 
@@ -132,13 +132,13 @@ class CampaignScreen(PanelScreen):
             self.app.open_run(self.folder)
 
     def action_start(self) -> None:
-        self._prepare(self.editor.text, None)
+        self.start_plan(self.editor.text, None)
 
     def action_resume(self) -> None:
         if self.app.campaign:
             self.action_command("resume")
         else:
-            self._prepare(self._recorded, self.folder)
+            self.start_plan(self._recorded, self.folder)
 
     def action_command(self, name: str) -> None:
         if self.app.campaign:
@@ -153,11 +153,11 @@ class CampaignScreen(PanelScreen):
         self._followed = campaign
         if campaign.outlives_panel:
             self._recorded = ""  # Its folder is elsewhere, and so it cannot be resumed from here.
-            self._replace_text(drafts.campaign_toml(campaign.plan.campaign))
+            self.replace_text(drafts.campaign_toml(campaign.plan.campaign))
         self.curves.start([p.values for p in campaign.plan.points], "Waiting for the first point…")
         self.action_leave_field()
         self.add_class("-recording")
-        self._enter("running", plain("starting"))
+        self.enter_state("running", plain("starting"))
         jobs, finished = self.app.jobs, SimpleQueue[int | None]()
 
         def listen(event: events.Event) -> None:
@@ -172,18 +172,20 @@ class CampaignScreen(PanelScreen):
             finally:
                 finished.put(None)
 
-        jobs.start(work, lambda _: self._ended(None), failed=self._ended, lane="bench")
+        jobs.start(
+            work, lambda _: self.campaign_ended(None), failed=self.campaign_ended, lane="bench"
+        )
         replay, failed = partial(self._replay, campaign, finished), self.app.alert("No curves")
         jobs.start(replay, failed=failed, status="replaying", lane="curves", replace=True)
 
-    def _draft(self, text: str) -> "partial[Plan]":
-        folder = self._path.parent if self._path else Path()
+    def plan_maker(self, text: str) -> "partial[Plan]":
+        folder = self.plan_path.parent if self.plan_path else Path()
         return partial(drafts.draft_plan, text, folder, self.app.station.config)
 
     def _check(self) -> None:
         self._typing.pause()
         self.app.jobs.start(
-            self._draft(self.editor.text),
+            self.plan_maker(self.editor.text),
             lambda plan: self.cost.update(summaries.of_plan(plan)),
             failed=lambda error: self.cost.update(
                 plain(str(error).removeprefix("campaign: "), BAD)
@@ -192,31 +194,31 @@ class CampaignScreen(PanelScreen):
             replace=True,
         )
 
-    def _opened(self, loaded: tuple[Path, str]) -> None:
+    def show_opened(self, loaded: tuple[Path, str]) -> None:
         path, text = loaded
-        self._replace_text(text)
-        self._name_plan(None if path.is_dir() else path)
+        self.replace_text(text)
+        self.name_plan(None if path.is_dir() else path)
         if path.is_dir():
             self.folder, self._recorded = path, text
-            self._enter("stopped", plain(f"r resumes {path.name}"))
+            self.enter_state("stopped", plain(f"r resumes {path.name}"))
 
-    def _replace_text(self, text: str) -> None:
+    def replace_text(self, text: str) -> None:
         """As an edit, so that ctrl+z brings back what was there."""
         self.remove_class("-recording")
         self.editor.replace(text, (0, 0), self.editor.document.end)
         self.editor.move_cursor((0, 0))
 
-    def _name_plan(self, path: Path | None) -> None:
-        self._path = path
+    def name_plan(self, path: Path | None) -> None:
+        self.plan_path = path
         self.editor.border_title = plain(path.name if path else "Plan")
 
-    def _prepare(self, text: str, folder: Path | None) -> None:
+    def start_plan(self, text: str, folder: Path | None) -> None:
         """Check the plan once more, and on instruments that radiate, ask."""
         station, mutes = self.app.station, self.app.mutes
 
         def begin(plan: Plan) -> None:
             if station is self.app.station and self.app.bench_is_free():
-                name = self._path.stem if self._path else "campaign"
+                name = self.plan_path.stem if self.plan_path else "campaign"
                 self.folder = folder or new_run_folder(name, self.app.runs_folder)
                 self._recorded = text
                 self.app.campaign = LocalCampaign(station, plan, self.folder, resume=bool(folder))
@@ -234,7 +236,7 @@ class CampaignScreen(PanelScreen):
             self.ask(Confirm("Switch RF on?", question, "Transmit"), lambda _: begin(plan))
 
         failed = self.app.alert("This plan cannot run", "Press e, and correct it.")
-        self.app.jobs.start(self._draft(text), ready, failed=failed, lane="start", replace=True)
+        self.app.jobs.start(self.plan_maker(text), ready, failed=failed, lane="start", replace=True)
 
     def _take(self, campaign: CampaignControl, event: events.Event) -> None:
         match event:
@@ -253,10 +255,10 @@ class CampaignScreen(PanelScreen):
                     self.progress.update(plain(f"{count} · ETA {format_duration(event.eta_s)}"))
             case events.Paused():
                 self.journal.add("paused and muted", WARN)
-                self._enter("paused", plain("paused: r resumes", WARN))
+                self.enter_state("paused", plain("paused: r resumes", WARN))
             case events.Resumed():
                 self.journal.add("resumed")
-                self._enter("running", plain("resuming"))
+                self.enter_state("running", plain("resuming"))
             case events.Stopped():
                 style = {"complete": GOOD, "failed": BAD}.get(event.status, WARN)
                 summary = f"{event.status}: {event.saved:,}/{event.captures:,} saved"
@@ -264,7 +266,7 @@ class CampaignScreen(PanelScreen):
                 self._bar.update(total=event.captures, progress=event.saved)
                 if self._recorded:
                     summary += " · v views" if event.status == "complete" else " · r resumes"
-                self._enter(event.status, plain(summary, style))
+                self.enter_state(event.status, plain(summary, style))
 
     def _replay(self, campaign: CampaignControl, finished: SimpleQueue[int | None]) -> None:
         """In a worker, since replaying a point may take longer than recording the next."""
@@ -281,17 +283,17 @@ class CampaignScreen(PanelScreen):
         for warning in results.warnings:
             self.journal.add(warning, WARN)
 
-    def _ended(self, error: Exception | None) -> None:
+    def campaign_ended(self, error: Exception | None) -> None:
         self.app.campaign = None
         if self.state in ("running", "paused"):  # It never came to its last event.
-            self._enter("failed", plain("failed", BAD))
+            self.enter_state("failed", plain("failed", BAD))
         self.refresh_bindings()
         if error:
             advice = "What was saved is intact."
             advice += " When the cause is cured, press r to resume." * self._resumable
             self.app.alert("The campaign has stopped", advice)(error)
 
-    def _enter(self, state: str, text: Content) -> None:
+    def enter_state(self, state: str, text: Content) -> None:
         self.state = state
         self.progress.update(text)
         self.refresh_bindings()

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from textual.binding import Binding
 
+from hil.analysis.curves import Abscissa, Mark, Metric, Sweep, Values, curves
 from hil.analysis.results import describe_point
-from hil.panel.curves import Abscissa, Mark, Metric, Sweep, Values, curves
 from hil.tui.widgets.plot import Plot
 from hil.tui.widgets.raster import LABEL_INK, SERIES_INKS, Axis, Figure, Series
 

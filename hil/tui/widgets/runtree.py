@@ -10,9 +10,9 @@ from textual.binding import Binding, BindingType
 from textual.widgets import Tree
 from textual.widgets.tree import TreeNode
 
+from hil.analysis.curves import Sweep
 from hil.analysis.results import describe_value
 from hil.panel.browse import Entry, RunIndex
-from hil.panel.curves import Sweep
 from hil.tui.text import plain, printable
 
 _PAGE = 100

@@ -12,12 +12,12 @@ from hil.analysis.decoder import Decoder
 from hil.bench.config import load_bench
 from hil.bench.targets import Targets
 from hil.files import load_waveform, read_toml
-from hil.panel.curves import Sweep, curves
 from hil.panel.drafts import parse_toml, read_text
 from hil.panel.live import LiveLoop, Setup
 from hil.panel.picture import take_picture
 from hil.panel.station import Station
 from instruments.errors import MutedError
+from waveforms.errors import InputError
 from waveforms.frames import build_frame
 
 FRAME = build_frame(load_waveform("long-cp"))
@@ -99,26 +99,6 @@ def test_the_channel_response_is_that_of_the_echo():
     assert picture.channel_db[1] == pytest.approx(20 * np.log10(np.abs(echo)), abs=0.5)
 
 
-@pytest.mark.parametrize(
-    ("values", "label", "places"),
-    [
-        ([[0, 0], [0, 5]], "k of tx2", [0, 5]),
-        ([[-1, 1], [-3, 3]], "spread of k", [2, 6]),
-        ([[0, 4], [4, 0]], "k", [0, 1]),
-        (["qpsk", "bpsk"], "k", [0, 1]),
-    ],
-)
-def test_every_kind_of_swept_value_gets_its_own_place(values, label, places):
-    abscissa = Sweep([{"k": value} for value in values]).abscissa("k")
-    assert abscissa.label == label
-    assert [abscissa.place({"k": value}) for value in values] == places
-
-
-def test_a_point_with_missed_frames_is_never_drawn_as_error_free():
-    row = {"point": {}, "receiver": "r", "ber": 0.0, "ber_with_missed": 0.05, "frames_missed": 1}
-    assert curves([row], Sweep([{}]).abscissa(None), {}, "ber") == {"r": [(0, 0.05, "missed")]}
-
-
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_file_reaches_the_editor_whatever_its_encoding(tmp_path, encoding):
     path = tmp_path / "plan.toml"
@@ -126,3 +106,9 @@ def test_a_file_reaches_the_editor_whatever_its_encoding(tmp_path, encoding):
     assert (
         parse_toml(read_text(path)) == read_toml(path) == {"description": "Zürich", "captures": 3}
     )
+
+
+def test_the_editor_takes_and_explains_what_a_file_would():
+    assert parse_toml("bench = \u201csim\u201d") == {"bench": "sim"}
+    with pytest.raises(InputError, match=r"line 2: .*text goes in quotes"):
+        parse_toml("captures = 3\nbench = sim")

@@ -14,7 +14,7 @@ _PROGRESS_INTERVAL_S = 0.1
 _PRIOR_S = 0.5
 
 
-class Tally:
+class CaptureCounter:
     def __init__(self, plan: Plan, saved: Collection[Key], emit: Listener) -> None:
         self._plan, self._emit = plan, emit
         self._saved_by_point = Counter(point for point, _ in saved)
