@@ -9,7 +9,6 @@ from numbers import Real
 from typing import Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
-from pydantic_core import ErrorDetails
 
 from waveforms.errors import InputError
 
@@ -76,7 +75,7 @@ class Settings(BaseModel):
 
 def describe(error: ValidationError) -> str:
     """The first fault in a validation error, on one line."""
-    fault: ErrorDetails = error.errors()[0]
+    fault = error.errors()[0]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
     cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if fault["type"] == "missing":
