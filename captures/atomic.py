@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from waveforms.errors import HilError
+from waveforms.errors import HilError, InputError
 
 TEMPORARY_SUFFIX = ".unfinished"
 
@@ -33,6 +33,16 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
     finally:
         if temporary.exists():
             temporary.unlink()
+
+
+def make_folder(folder: Path) -> None:
+    """With its parents, unless it exists."""
+    if taken := next((each for each in (folder, *folder.parents) if each.is_file()), None):
+        raise InputError(f"{taken} is a file, not a folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise write_error(folder, error) from error
 
 
 def write_error(path: Path, error: OSError) -> WriteError:

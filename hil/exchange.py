@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from captures.atomic import atomic_file
+from captures.atomic import atomic_file, make_folder
 from captures.formats.npy import write_npy
 from captures.formats.options import ReadOptions
 from captures.formats.reader import open_captures, require_rate
@@ -74,7 +74,7 @@ def export_run(
     cautions = _left_out(run)
     if number != capture and run.header.planned_captures != 1:
         cautions.append("an .npy file holds one capture, here the first: --capture K picks another")
-    out.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(out.parent)
     if format == "npy":
         with atomic_file(out) as file:
             write_npy(file, captures[0].samples)

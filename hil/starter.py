@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import get_args
 
+from captures.atomic import make_folder
 from hil.files import PresetKind, presets, read_toml
 from waveforms.errors import InputError
 from waveforms.settings import suggest
@@ -12,9 +13,7 @@ STARTERS = Path(__file__).parent / "presets" / "starter"
 
 def write_starters(folder: Path) -> dict[Path, bool]:
     """Say for each file whether it was written. One that exists is left as it is."""
-    if blocking := next((path for path in (folder, *folder.parents) if path.is_file()), None):
-        raise InputError(f"{blocking} is a file: name a folder to write into")
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     return {
         folder / starter.name: _create(folder / starter.name, starter.read_text("utf-8"))
         for starter in sorted(STARTERS.glob("*.toml"))

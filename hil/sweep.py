@@ -217,7 +217,9 @@ def _read_range(key: str, table: Mapping[str, Any]) -> list[Any]:
     else:
         count = table["count"]
         if type(count) is not int or count < 2:
-            raise ValueError(f"count must be a whole number from 2 (got {reprlib.repr(count)})")
+            raise ValueError(
+                f"count must be a whole number from 2 to {MAX_POINTS} (got {reprlib.repr(count)})"
+            )
         steps = [span / (count - 1) for span in spans]
     _refuse_too_many(count)
     rows = (

@@ -9,7 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from captures.atomic import TEMPORARY_SUFFIX, WriteError, atomic_file, sync_folder, write_error
+from captures.atomic import (
+    TEMPORARY_SUFFIX,
+    WriteError,
+    atomic_file,
+    make_folder,
+    sync_folder,
+    write_error,
+)
 from captures.store.encode import PartBuilder
 from captures.store.lock import locked
 from captures.store.records import Capture, Key, RunHeader
@@ -204,8 +211,8 @@ def _claim(folder: Path, stack: ExitStack, *, resume: bool) -> None:
     resume = resume and folder.is_dir() and any(folder.glob("part-*.h5*"))
     if not resume:
         check_new_run(folder)
+    make_folder(folder)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         sync_folder(folder.parent)
         stack.enter_context(locked(folder))
     except OSError as error:

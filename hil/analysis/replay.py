@@ -97,9 +97,8 @@ def replay(
         results = replay_captures(captures, receivers, waveform, pool, on_progress)
     warnings = [*warnings, *results.warnings, *map(str, run.damaged.values() if run else ())]
     if not results.rows:
-        raise InputError(
-            warnings[-1] if warnings else f"{source} holds no captures of phase {phase!r}"
-        )
+        which = "" if phase == FINAL else f" of phase {phase!r}"
+        raise InputError(warnings[-1] if warnings else f"{source} holds no captures{which}")
     found = sum({id(row["point"]): row["captures"] for row in results}.values())
     if source.is_dir() and found < (header.planned_captures or 0):
         warnings.append(f"{source} is not complete: {found} of {header.planned_captures} captures")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import tomli_w
 
+from captures.atomic import atomic_file, make_folder
 from hil.bench.config import BenchConfig
 from hil.bench.rig import create_air
 from hil.files import read_toml
@@ -28,10 +29,9 @@ class EmulatedBench:
         values = self.config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
         if path.exists() and not _is_replaceable(path):
             raise InputError(f"{path}: exists, and `hil emulate` did not write it: choose another")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.partial")
-        partial.write_text(tomli_w.dumps(values), encoding="utf-8")
-        partial.replace(path)
+        make_folder(path.parent)
+        with atomic_file(path) as file:
+            tomli_w.dump(values, file)
 
 
 @contextmanager

@@ -29,7 +29,7 @@ Scheduler = Annotated[
 
 def print_json(document: Any) -> None:
     """Print strict JSON: a value that could not be measured is null, never NaN."""
-    print(json.dumps(_finite(document), indent=2))
+    print(json.dumps(_finite(document), indent=2), flush=True)
 
 
 def warn(message: str) -> None:

@@ -3,18 +3,21 @@
 import importlib
 import io
 import logging
+import os
 import pkgutil
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 import hil
+from hil.blas import ONE_THREAD_ENVIRONMENT
 from hil.cli import commands
 from hil.cli.commands.tui import has_terminal
 from hil.cli.console import stderr
 
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
+_TYPER_INTERRUPTED = 130
 _PANELS = ("Start", "Bench", "Analyse", "Files", "Service")
 
 app = typer.Typer(
@@ -53,6 +56,7 @@ class _Notice(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the `hil` command. Always ends by raising `SystemExit`."""
+    os.environ.update(ONE_THREAD_ENVIRONMENT)
     compilation = logging.getLogger("hil.jit")
     compilation.setLevel(logging.INFO)
     compilation.handlers = [_Notice()]
@@ -60,17 +64,33 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit its code page.
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments or ["tui" if has_terminal() else "--help"], prog_name="hil")
+        arguments = arguments or ["tui" if has_terminal() else "--help"]
+        status = app(arguments, prog_name="hil", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        _fail(" ".join(error.format_message().split()) + " (see --help)", error.exit_code)
     except Exception as error:
         from waveforms.errors import HilError, InputError
 
         if not isinstance(error, HilError | OSError | MemoryError):
             raise
-        print(f"hil: {_explain(error)}", file=sys.stderr)
-        sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE)
+        _fail(_explain(error), EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE)
+    if status == _TYPER_INTERRUPTED:
+        _fail("interrupted", EXIT_FAILURE)
+    sys.exit(status)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"hil: {message}", file=sys.stderr)
+    try:
+        sys.stdout.flush()
+    except OSError:  # Python would try again as it exits, and complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)
 
 
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
     return "out of memory" if isinstance(error, MemoryError) else str(error)

@@ -25,6 +25,7 @@ def build(
     """Build one period per transmitter, and report what the frame costs and tolerates."""
     from dataclasses import asdict
 
+    from captures.atomic import make_folder
     from captures.formats.writer import write_samples
     from hil.files import load_waveform
     from waveforms.frames import build_frame
@@ -33,7 +34,7 @@ def build(
     frame = build_frame(load_waveform(waveform))
     metrics, files = measure_frame(frame), []
     if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
+        make_folder(out)
         for number, samples in enumerate(frame.samples, start=1):
             path = write_samples(
                 out / f"tx{number}", samples, frame.waveform.sample_rate_hz, format
