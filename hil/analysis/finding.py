@@ -1,7 +1,10 @@
 """Search a recording on disk for references on disk."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -10,12 +13,16 @@ from captures.formats.options import ReadOptions
 from captures.formats.reader import open_recording, require_rate
 from captures.recording import Recording
 from captures.resample import resampled
-from hil.receivers.find import Finder, FoundFrame
+from captures.store.run import is_run, open_run
+from hil.receivers.find import Finder
 from waveforms.arrays import ComplexArray
 from waveforms.errors import InputError
 from waveforms.layout import MAX_TRAINING_SAMPLES
 from waveforms.settings import Settings
 from waveforms.units import Hertz
+
+Found = tuple[list[dict[str, Any]], list[str]]
+"""The frames as JSON values, and cautions for the user."""
 
 
 class _Range(Settings):
@@ -24,14 +31,22 @@ class _Range(Settings):
 
 def find_in_file(
     source: Path,
-    reference_paths: Sequence[Path],
+    sent: Sequence[Recording],
     options: ReadOptions,
     max_cfo_hz: float | str | None = None,
     on_progress: Callable[[int], None] | None = None,
-) -> tuple[list[FoundFrame], list[str]]:
-    recording = open_recording(source, options)
-    sent = [open_recording(path) for path in reference_paths]
-    return find_in_recording(recording, sent, max_cfo_hz, on_progress)
+) -> Found:
+    """In a run of several captures, each frame also says in which `capture` it is."""
+    run = open_run(source) if is_run(source) else None
+    if run is None or len(list(islice(run.captures(), 2))) < 2:
+        return find_in_recording(open_recording(source, options), sent, max_cfo_hz, on_progress)
+    options.pick_channel(1)
+    frames, cautions = [], []
+    for number, capture in enumerate(run.captures()):
+        found, noted = find_in_recording(capture.samples, sent, max_cfo_hz, on_progress)
+        frames += [{"capture": number} | frame for frame in found]
+        cautions += noted
+    return frames, list(dict.fromkeys([*cautions, *map(str, run.damaged.values())]))
 
 
 def find_in_recording(
@@ -39,8 +54,8 @@ def find_in_recording(
     sent: Sequence[Recording],
     max_cfo_hz: float | str | None = None,
     on_progress: Callable[[int], None] | None = None,
-) -> tuple[list[FoundFrame], list[str]]:
-    """The frames, and cautions for the user. References are brought to the recording's rate."""
+) -> Found:
+    """References are brought to the recording's rate."""
     limit_hz = _Range.parse({"max_cfo_hz": max_cfo_hz}, "--max-cfo-hz").max_cfo_hz
     cautions = [
         f"{each.name}: {caution}"
@@ -61,7 +76,7 @@ def find_in_recording(
             on_progress(stop - start)
         return recording.read(start, stop)
 
-    return list(finder.find(read, len(recording))), cautions
+    return [asdict(frame) for frame in finder.find(read, len(recording))], cautions
 
 
 def _stack(sent: list[Recording], cautions: list[str]) -> ComplexArray:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +100,7 @@ def find(
 ) -> list[dict[str, Any]]:
     """Find known waveforms, one for each transmitter. Gives the frames of `hil find --json`."""
     from captures.formats.reader import open_recording
-    from hil.analysis.finding import find_in_recording
+    from hil.analysis.finding import find_in_file, find_in_recording
 
     def opened(samples: Samples, options: ReadOptions) -> Recording:
         if isinstance(samples, str | os.PathLike):
@@ -115,9 +114,13 @@ def find(
     sent = [opened(each, ReadOptions()) for each in listed]
     if not sent:
         raise InputError("find: needs a reference for each transmitter (got none)")
-    frames, cautions = find_in_recording(opened(source, read_options(reading)), sent, max_cfo_hz)
+    options = read_options(reading)
+    if isinstance(source, str | os.PathLike):
+        frames, cautions = find_in_file(Path(source).expanduser(), sent, options, max_cfo_hz)
+    else:
+        frames, cautions = find_in_recording(opened(source, options), sent, max_cfo_hz)
     log_warnings(cautions)
-    return [asdict(frame) for frame in frames]
+    return frames
 
 
 def write_report(

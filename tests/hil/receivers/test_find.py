@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+import hil
 from hil.receivers.find import Finder, find_frames
 from tests.hil.radio import noise, transmit
 from waveforms.frames import build_frame
@@ -128,3 +129,28 @@ def test_bad_input_is_refused_by_name(cli, tmp_path):
     cli(*find, short, "--reference", good).assert_refused("short.npy", "too short")
     cli(*find, good, "--reference", good, "--max-cfo-hz", "-1").assert_refused("--max-cfo-hz")
     assert "1 frame" in cli(*find, good, "--reference", good).stdout
+
+
+def test_references_keep_their_order_wherever_the_source_is_typed(cli, tmp_path):
+    first, second, source = (tmp_path / f"{name}.npy" for name in ("first", "second", "source"))
+    np.save(first, TRAINING[0])
+    np.save(second, TRAINING[1])
+    np.save(source, transmit(FRAME.samples, cfo_hz=[0, 9000], n_frames=1))
+    rate = ("--sample-rate", 1e6)
+    for words in (
+        (source, "--reference", first, second, *rate),
+        ("--reference", first, second, *rate, source),
+        (f"--reference={first}", second, *rate, source),
+        (source, "--reference", first, "--reference", second, *rate),
+    ):
+        (frame,) = cli("find", *words, "--json").json["frames"]
+        assert frame["cfo_hz"] == pytest.approx([0, 9000], abs=100)
+
+
+def test_every_capture_of_a_run_is_searched(cli, tmp_path):
+    run = hil.run(waveform="sfbc", captures=2, frames=3, out=tmp_path / "run").path
+    references = cli("build", "sfbc", "--out", tmp_path, "--json").json["files"]
+    frames = cli("find", run, "--reference", *references, "--json").json["frames"]
+    assert [frame["capture"] for frame in frames] == [0, 0, 0, 1, 1, 1]
+    assert hil.find(run, references) == frames
+    assert "capture" in cli("find", run, "--reference", *references).stdout
