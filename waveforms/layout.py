@@ -20,6 +20,8 @@ Modulation = Literal["bpsk", "qpsk", "16qam", "64qam"]
 MAX_FFT_SIZE = 2048
 MAX_PERIOD_SAMPLES = 1 << 20
 MIN_TRAINING_SAMPLES, MAX_TRAINING_SAMPLES = 16, 1 << 16
+# With less training than this for each transmitter, too few taps fit for a bench to align them.
+ALIGNING_SAMPLES = 36
 # Plutos drop the odd sample of a buffer, and some generators want multiples of four.
 PERIOD_MULTIPLE = 4
 
@@ -42,10 +44,13 @@ def _is_single_carrier(keys: _Keys) -> bool:
 
 def _default_training_symbols(keys: _Keys) -> int:
     """Enough samples for each transmitter's taps; long prefixes bring them in fewer symbols."""
+    n_tx = keys["transmitters"]
     if _is_single_carrier(keys):
-        return int(32 * max(2, keys["transmitters"]))
-    wanted_samples = 2.5 * keys["fft_size"] * keys["transmitters"]
-    return max(4, math.ceil(wanted_samples / (keys["fft_size"] + keys["cp"])))
+        return int(max(64, 32 * n_tx, 64 * n_tx / keys["samples_per_symbol"]))
+    symbol_samples = keys["fft_size"] + keys["cp"]
+    wanted_samples = max(2.5 * keys["fft_size"], ALIGNING_SAMPLES) * n_tx
+    wanted = max(4, math.ceil(wanted_samples / symbol_samples))
+    return int(max(1, min(wanted, MAX_TRAINING_SAMPLES // symbol_samples)))
 
 
 class Layout(Settings):
@@ -61,8 +66,8 @@ class Layout(Settings):
     data_symbols: Count = Field(
         default_factory=lambda k: 256 if _is_single_carrier(k) else 16, ge=1
     )
-    training_symbols: Count = Field(default_factory=_default_training_symbols, ge=1)
     samples_per_symbol: Count = Field(4, ge=1, le=16)
+    training_symbols: Count = Field(default_factory=_default_training_symbols, ge=1)
     rolloff: Number = Field(0.35, ge=0.1, le=1)
     silence_samples: Count = Field(default_factory=lambda k: max(128, k["fft_size"]), ge=0)
     headroom_db: Decibels = Field(14.0, ge=0, le=60)
@@ -96,6 +101,13 @@ class Layout(Settings):
     @property
     def is_ofdm(self) -> bool:
         return self.scheme != "stbc-single-carrier"
+
+    @property
+    def fills_band(self) -> bool:
+        """Whether the signal reaches half the sample rate, with no guard band."""
+        if self.is_ofdm:
+            return self.active_subcarriers == self.fft_size
+        return self.samples_per_symbol == 1
 
     @property
     def constellation(self) -> Constellation:

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from hil.bench.config import BenchConfig
-from hil.bench.fit import MIN_TRAINING_SAMPLES
 from hil.bench.meter import capture_length
 from hil.bench.rig import Rig
 from hil.bench.targets import Targets
 from instruments.protocols import Range
 from waveforms.errors import InputError
 from waveforms.frames import Frame
-from waveforms.layout import Layout
+from waveforms.layout import ALIGNING_SAMPLES, Layout
 from waveforms.units import format_hz
 
 # What a 12-bit receiver can show, with room for a frame's peaks.
@@ -56,7 +55,7 @@ def check_rig(rig: Rig, frame: Frame, targets: Targets, frames: int = 1) -> None
 
 
 def _check_alignment(rig: Rig, layout: Layout) -> None:
-    needed = MIN_TRAINING_SAMPLES * layout.transmitters
+    needed = ALIGNING_SAMPLES * layout.transmitters
     if layout.training_samples < needed:
         raise InputError(
             f"training_symbols: aligning {layout.transmitters} separate transmitters takes "

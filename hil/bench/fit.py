@@ -12,8 +12,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
 REACH = 8  # channel taps on each side of where a transmitter is expected
-# With less training than this for each transmitter, too few taps fit to trust the result.
-MIN_TRAINING_SAMPLES = 36
 _MAX_STEPS = 6
 _RIDGE = 1e-3  # shifts of a band-limited training are nearly dependent
 _HEARD = 4.0  # fitted energy, against what noise alone would give

@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 
 from hil.bench.calibration import Calibration, to_db
-from hil.bench.fit import MIN_TRAINING_SAMPLES
 from hil.bench.meter import MAX_FRAMES, Reading, capture_length, measure
 from hil.bench.playback import create_playback
 from hil.bench.rig import Rig
@@ -18,6 +17,7 @@ from hil.bench.targets import Command, Targets
 from instruments.protocols import RawCapture
 from waveforms.arrays import ComplexArray
 from waveforms.frames import Frame
+from waveforms.layout import ALIGNING_SAMPLES
 
 _PILOT_FRAMES = 6
 _MAX_PILOT_SAMPLES = 1 << 21
@@ -43,7 +43,7 @@ class Link:
         groups = rig.groups(self._layout.transmitters)
         self._one_clock = len(groups) == 1
         # Where nothing needs aligning, a frame too brief to measure rests on the calibration.
-        needed = MIN_TRAINING_SAMPLES * max(4, self._layout.transmitters)
+        needed = ALIGNING_SAMPLES * max(4, self._layout.transmitters)
         self._blind = self._one_clock and self._layout.training_samples < needed
         self._fades = rig.air is not None and rig.config.simulation.channel == "rayleigh"
         self.steering = Steering(rig.config, frame, calibration, groups, rig.level_limits_dbm())

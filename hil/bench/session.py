@@ -20,6 +20,7 @@ from hil.bench.rig import Rig
 from hil.bench.shot import Shot
 from hil.bench.signals import raising_on_signals, uninterrupted
 from hil.bench.targets import Targets
+from hil.blas import one_blas_thread
 from instruments.errors import BusyError, InstrumentError, MutedError, TransientError
 from waveforms.arrays import ComplexArray
 from waveforms.errors import HilError
@@ -91,6 +92,11 @@ class Bench:
         self.rig.muted.clear()
         self._frame, self._targets = frame, targets.filled(frame.waveform.transmitters)
         self._attempt(self._steer)
+
+    def check_reach(self, targets: Targets) -> None:
+        """After `set_up`: raise if the frame on the air could not be brought to `targets`."""
+        if link := self.link:
+            link.steering.check_levels(targets.filled(link.frame.waveform.transmitters))
 
     def retarget(self, targets: Targets) -> None:
         self.set_up(self._current_frame(), targets)
@@ -272,7 +278,7 @@ def open_bench(
 ) -> Iterator[Bench]:
     """Lock, connect and mute. However the block ends, the transmitters are muted again."""
     bench = Bench(config, on_note)
-    with locked(config), raising_on_signals():
+    with locked(config), one_blas_thread(), raising_on_signals():
         # A daemon thread never leaves its block when the program ends.
         atexit.register(bench.rig.close)
         try:

@@ -2,8 +2,9 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from hil.bench.checks import capture_samples, check_rig
@@ -47,6 +48,10 @@ class Plan:
             sum(cost.seconds for cost in self.costs), sum(cost.disk_bytes for cost in self.costs)
         )
 
+    @cached_property
+    def by_waveform(self) -> dict[Waveform, list[Point]]:
+        return _by_waveform(self.points)
+
     def summary(self) -> dict[str, Any]:
         """What `hil run --dry-run` prints, as JSON values."""
         frames = self.campaign.captures * self.campaign.frames
@@ -80,10 +85,7 @@ def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
                 f"captures: {campaign.captures} at each of {len(points)} points is over the limit "
                 f"of {MAX_CAPTURES} in a run: put more frames in each capture"
             )
-        by_waveform: dict[Waveform, list[Point]] = defaultdict(list)
-        for point in points:
-            by_waveform[point.waveform].append(point)
-        rig = Rig(campaign.bench)
+        rig, by_waveform = Rig(campaign.bench), _by_waveform(points)
         costs = {waveform: _check(campaign, rig, group) for waveform, group in by_waveform.items()}
     except InputError as error:
         error.args = (f"{name}: {error}",) if len(error.args) == 1 else error.args
@@ -94,6 +96,13 @@ def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
         tuple(costs[point.waveform] for point in points),
         _warnings(campaign, points),
     )
+
+
+def _by_waveform(points: Iterable[Point]) -> dict[Waveform, list[Point]]:
+    groups: dict[Waveform, list[Point]] = defaultdict(list)
+    for point in points:
+        groups[point.waveform].append(point)
+    return groups
 
 
 def _check(campaign: Campaign, rig: Rig, points: list[Point]) -> Cost:

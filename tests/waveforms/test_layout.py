@@ -46,3 +46,7 @@ def test_values_may_be_typed_as_people_say_them():
 def test_defaults_follow_a_changed_key_and_given_values_stay():
     assert parse().replace(transmitters=4).cp == 3 * 64 + 16
     assert parse(cp=20).replace(transmitters=4).cp == 20
+
+
+def test_the_default_training_is_never_too_long():
+    assert Waveform(scheme="stbc-ofdm", fft_size=2048, transmitters=8).training_symbols == 3

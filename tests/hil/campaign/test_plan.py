@@ -49,6 +49,8 @@ def test_data_cannot_name_a_file(key):
     ("changes", "words"),
     [
         ({"capturs": 3}, ["capturs", "did you mean 'captures'"]),
+        ({"snr_db": 20}, ["snr_db", "under [sweep]"]),
+        ({"scheme": "sfbc-ofdm"}, ["scheme", "under [waveform]"]),
         ({"bench": ""}, ["bench", "empty"]),
         ({"captures": 0}, ["captures", "greater"]),
         ({"captures": 1_500_000}, ["captures", "limit"]),
@@ -112,3 +114,14 @@ def test_offsets_that_no_receiver_searches_are_warned_of():
 
     assert warnings("sfbc") == ("the receivers cannot decode offsets past 125 kHz",)
     assert not warnings({"scheme": "stbc-single-carrier", "samples_per_symbol": 1})
+
+
+@pytest.mark.parametrize(
+    "waveform",
+    [
+        {"scheme": "stbc-single-carrier", "samples_per_symbol": 1},
+        {"scheme": "sfbc-ofdm", "fft_size": 8},
+    ],
+)
+def test_the_default_training_is_enough_to_align_separate_radios(waveform):
+    assert small_plan(waveform=waveform, bench="two-plutos").captures == 6

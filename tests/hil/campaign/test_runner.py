@@ -8,6 +8,7 @@ import pytest
 
 from captures.store.run import open_run
 from hil.bench.config import load_bench
+from hil.bench.errors import LevelError
 from hil.bench.session import open_bench
 from hil.campaign import events
 from hil.campaign.cost import NoSpaceError
@@ -221,3 +222,17 @@ def test_at_a_fixed_level_the_snr_follows_a_step_attenuator(tmp_path):
     assert [each["commanded"]["level_dbm"] for each in taken] == [[-35, -35]] * 3
     snr_db = [each["measured"]["snr_db"] for each in taken]
     assert np.diff(snr_db) == pytest.approx([20, -10], abs=1)
+
+
+def test_a_level_out_of_reach_stops_the_run_before_its_first_capture(tmp_path):
+    runner = Runner(small_plan(bench="sim:trueform", sweep={"snr_db": [20, -25]}), tmp_path / "run")
+    with pytest.raises(LevelError, match=r"at snr_db = -25: .* add attenuation"):
+        runner.run()
+    assert runner.saved == 0
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("preset", ["two-plutos", "pluto-2r2t", "two-vsgs", "trueform"])
+def test_every_preset_reaches_0_to_40_db(tmp_path, preset):
+    plan = small_plan(bench=f"sim:{preset}", captures=1, sweep={"snr_db": [0, 40]})
+    assert Runner(plan, tmp_path / "run").run().status == "complete"
