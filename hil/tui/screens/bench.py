@@ -208,7 +208,7 @@ def describe(station: Station) -> Content:
     config = station.config
     parts = [plain(config.description)] if config.description else []
     parts += [plain(f"{format_hz(config.carrier_hz)}, {config.sync} sync", MUTED), Content()]
-    parts += [*_cabling(config), Content(), *_survey(station.survey)]
+    parts += [*_cabling(config), Content(), *_survey(station)]
     settings = station.settings()
     for name in config.instruments:
         parts += [Content(), *_instrument(station, name, settings.get(name, {}))]
@@ -254,14 +254,15 @@ def _settings(values: dict[str, Any]) -> str:
         level = f"gain {values['gain_db']:g} dB"
     else:
         runs = [(level_dbm, len(list(same))) for level_dbm, same in groupby(values["level_dbm"])]
-        level = ", ".join(f"{n} at " * (n > 1) + f"{each:.1f}" for each, n in runs) + " dBm"
+        level = ", ".join(f"{n} channels at " * (n > 1) + f"{dbm:.1f}" for dbm, n in runs) + " dBm"
     gap = " " if len(level) < 20 else "\n     "
     return f"{carrier}, {format_hz(values['sample_rate_hz'], 'S/s')},{gap}{level}"
 
 
-def _survey(found: dict[str, Any] | None) -> Iterable[Content]:
-    if found is None:
-        yield plain("Press c to connect, or k to transmit and calibrate.", MUTED)
+def _survey(station: Station) -> Iterable[Content]:
+    if (found := station.survey) is None:
+        connect = "" if station.bench else "c to connect, or "
+        yield plain(f"Press {connect}k to transmit and calibrate.", MUTED)
         return
     yield plain("Calibration", "bold") + plain(
         f" noise {found['noise_dbfs']:.1f} dBFS, SNR up to {found['max_snr_db']:.0f} dB"

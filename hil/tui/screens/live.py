@@ -212,7 +212,7 @@ class LiveScreen(PanelScreen):
             waiting = COMPILING if self.app.compiling() else self.app.station.note or "starting"
             for plot, name in zip(self._constellations, self._receivers, strict=True):
                 plot.label(name)
-                plot.say(f"{waiting}…" if self.transmitting else "RF is off")
+                plot.say(f"{waiting}…" if self.transmitting else "Not started")
             for other in (self._spectrum, self._channel, self._trend):
                 other.say("")
             self._scores.update("", layout=False)

@@ -17,11 +17,14 @@ async def test_wired_instruments_transmit_only_on_a_key_that_says_so():
         async with using(lab.config.replace(emulated=False)) as user:
             await user.sees("HARDWARE", "RF unknown", "not connected")
             assert radiating(lab.air)  # A Pluto boots with its carrier leaking.
+            await user.go("live")
+            await user.sees("Not started", "RF unknown")  # and no claim that RF is off
+            await user.go("bench")
             await user.press("ctrl+x")
             await user.until(lambda: not radiating(lab.air))
             await user.idle()
             await user.press("c")
-            await user.sees("answers in", "127.0.0.1", "serial", "RF off")
+            await user.sees("answers in", "127.0.0.1", "serial", "RF off", "Press k to transmit")
 
             await user.go("live")
             await user.press("right", "space", "b")
