@@ -46,3 +46,12 @@ def test_a_file_among_the_dialects_is_found(installed, monkeypatch):
     monkeypatch.setattr(dialects, "__path__", [*dialects.__path__, str(installed)])
     found = dialects.built_in_dialects.__wrapped__()
     assert {"VG1", "N5182B"} <= {model for dialect in found for model in dialect.models}
+
+
+def test_the_examples_driver_imports_only_what_stays():
+    page = PAGE.read_text(encoding="utf-8")
+    promised = dict(re.findall(r"(?m)^\| `(instruments[\w.]+)` \| (.*)", page))
+    imports = re.findall(r"from (\S+) import (.*)", blocks("python")[0])
+    assert imports
+    for module, names in imports:
+        assert all(f"`{name}`" in promised[module] for name in names.split(", "))
