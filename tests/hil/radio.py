@@ -38,7 +38,7 @@ def transmit(
     rate_hz=1e6,
     seed=0,
 ):
-    """Send `n_frames` of (n_tx, period) after `lead` samples of noise. `echoes` are (delay, gain)."""
+    """Send `n_frames` of (n_tx, period) after `lead` samples of noise. Echoes are (delay, gain)."""
     rng = np.random.default_rng(seed)
     n_tx, period = periods.shape
     zeros = np.zeros(n_tx)
