@@ -6,7 +6,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from hil.blas import ONE_THREAD_ENVIRONMENT
 from hil.cli.main import main
+
+# Before numpy loads: the tests call below the layers that limit its threads.
+os.environ.update(ONE_THREAD_ENVIRONMENT)
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

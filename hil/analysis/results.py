@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -139,3 +140,18 @@ def grade_rate(row: dict[str, Any]) -> Literal["good", "poor", "bad"] | None:
 
 def describe_interval(row: dict[str, Any]) -> str:
     return "{:.1e} to {:.1e}".format(*row["ber_ci95"])
+
+
+def rounded(measured: dict[str, Any], sample_rate_hz: float) -> dict[str, Any]:
+    """Drop digits that mean nothing, and that can depend on where an array lay in memory."""
+
+    def trim(value: Any, decimals: int) -> Any:
+        if isinstance(value, list):
+            return [trim(each, decimals) for each in value]
+        return None if value is None else round(float(value), decimals)
+
+    hz_decimals = 8 - math.floor(math.log10(sample_rate_hz))
+    return {
+        key: trim(value, hz_decimals if key.endswith("_hz") else 3)
+        for key, value in measured.items()
+    }

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hil.analysis.results import rounded
 from hil.receivers.catalogue import receiver_warnings
 from hil.receivers.score import Score
 from hil.receivers.survey import Acquisition
@@ -71,8 +72,6 @@ class Tally:
             "cfo_hz": self._means(_CFO, _HEARD),
             "cfo_bound_hz": [None if each is None else each**0.5 for each in variances],
             "delay_samples": self._means(_DELAY, _PAIRED),
-            "captures": self.captures,
-            "flags": dict(self.flags),
         }
         rows = []
         for name, score in self.scores.items():
@@ -83,7 +82,9 @@ class Tally:
             row["ber_with_missed"] = (
                 (score.bit_errors + missed_bits / 2) / due_bits if due_bits else None
             )
-            rows.append(row | measured | {"notes": self._notes(name, score)})
+            row |= rounded(measured | {"evm_db": row["evm_db"]}, self.layout.sample_rate_hz)
+            row |= {"captures": self.captures, "flags": dict(self.flags)}
+            rows.append(row | {"notes": self._notes(name, score)})
         return rows
 
     def _means(self, total: int, count: int) -> list[float | None]:

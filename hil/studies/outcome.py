@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from hil.analysis.results import rounded
 from hil.receivers.score import Score
 from hil.studies.scenario import Scenario
 from hil.studies.transmission import Reception, search_for
 from waveforms.arrays import FloatArray
 
 _CFO, _CFO_ERROR_SQUARED, _CFO_VARIANCE, _DELAY = range(4)
-_DECIMALS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,9 @@ class Outcome:
             **rates,
             "frames_missed": 0,
             "ber_with_missed": rates["ber"],
-            # The last bit of a vectorised sum can depend on where its array lies in memory.
-            **{key: np.round(value, _DECIMALS).tolist() for key, value in measured.items()},
+            **rounded(
+                {key: np.array(each).tolist() for key, each in measured.items()}, sample_rate_hz
+            ),
         }
 
 
