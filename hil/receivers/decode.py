@@ -20,7 +20,7 @@ from waveforms.frames import FrameFormat, modulate
 from waveforms.layout import Layout
 from waveforms.phasors import phasor
 
-_FIRST_STRETCH_SAMPLES, _LONGEST_STRETCH_SAMPLES = 256, 1024
+_LONGEST_STRETCH_SAMPLES = 1024
 # Long enough to beat the training, and short enough for phase noise and drift to stay linear.
 _REFIT_SAMPLES = 1600
 # A frame is not detected again if every soft symbol lies this near a point, in level spacings.
@@ -81,7 +81,7 @@ def decode_twice(frames: Frames, detector: Detector) -> ComplexArray:
 
 def _stretches(layout: Layout) -> Iterator[range]:
     """An offset can be extrapolated about as far as it was measured, so the stretches grow."""
-    first, n_samples = 0, max(layout.training_samples, _FIRST_STRETCH_SAMPLES)
+    first, n_samples = 0, layout.training_samples
     while first < layout.n_blocks:
         n_blocks = max(min(n_samples, _LONGEST_STRETCH_SAMPLES) // layout.block_samples, 1)
         yield range(first, min(first + n_blocks, layout.n_blocks))

@@ -71,6 +71,8 @@ def survey(sightings: Sequence[Sighting], search: Search, layout: Layout) -> Acq
         own, first = slice(first, first + len(each)), first + len(each)
         _fill_powers(each.samples, spans[own], estimate.dc[own], powers[own])
     total_power, quiet_power = powers.T
+    if layout.fills_band:
+        quiet_power = min(quiet_power, _without_ringing(sightings, spans), key=np.sum)
 
     # Silence that is brief, all zeros or holds a stranger's burst says nothing of the noise.
     is_noise = (quiet_power > 0) & (quiet_power < 4 * estimate.noise_power)
@@ -87,6 +89,19 @@ def survey(sightings: Sequence[Sighting], search: Search, layout: Layout) -> Acq
         signal_power=np.maximum(total_power - noise_power, 1e-3 * noise_power),
         noise_power=noise_power,
     )
+
+
+def _without_ringing(sightings: Sequence[Sighting], spans: IntArray) -> FloatArray:
+    """A full band rings at half the sample rate, far into the silence, if its delay is fractional.
+
+    Adding neighbouring samples cancels that, and measures white noise as before.
+    """
+    powers, first = np.zeros((len(spans), 2)), 0
+    for each in sightings:
+        own, first = slice(first, first + len(each)), first + len(each)
+        means = (each.samples[:-1] + each.samples[1:]) / 2
+        _fill_powers(means, spans[own], each.estimate.dc, powers[own])
+    return 2 * powers[:, 1]
 
 
 @kernel

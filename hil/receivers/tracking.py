@@ -9,8 +9,9 @@ from waveforms.arrays import FloatArray
 
 # The random walk that the phase is allowed: 2 degrees in 1,000 samples.
 _PHASE_WALK_CYCLES = 1e-3 / (2 * np.pi)
-# A link that was not heard has no useful bound on its offset.
-_MAX_CFO_VARIANCE = 1e-8
+# A link that was not heard has no useful bound on its offset, so the doubt is capped: at this much
+# phase between the middle of the training and its end.
+_MAX_DOUBT_CYCLES = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +70,12 @@ class Track:
     def __init__(self, estimate: Estimate) -> None:
         centre = estimate.centre[:, None]
         variance_rad = 1 / (2 * estimate.link_snr + 1)
+        cfo_variance = np.minimum(estimate.cfo_variance, (_MAX_DOUBT_CYCLES / (centre + 1)) ** 2)
         self.phase = Line(
             centre,
             estimate.cfo_cycles * centre,
             estimate.cfo_cycles,
-            (variance_rad / (2 * np.pi) ** 2, np.minimum(estimate.cfo_variance, _MAX_CFO_VARIANCE)),
+            (variance_rad / (2 * np.pi) ** 2, cfo_variance),
             _PHASE_WALK_CYCLES,
         )
         # A sample of delay turns the band by about a radian, so the same variance serves.

@@ -78,3 +78,16 @@ def test_a_lock_is_given_up_when_the_links_change():
 @pytest.mark.parametrize("level", [0, 1e-9, 1, 1e9])
 def test_noise_at_any_level_holds_no_frames(level):
     assert len(acquire(level * noise(np.random.default_rng(1), 5000), FRAME.format)) == 0
+
+
+@pytest.mark.parametrize("snr_db", [5, 35])
+def test_the_ringing_of_a_full_band_is_not_taken_for_noise(snr_db):
+    frame = build_frame(Waveform(scheme="sfbc-ofdm", active_subcarriers=64, data_symbols=4))
+    late = np.exp(-1j * np.pi * np.fft.fftfreq(frame.waveform.period_samples))  # half a sample
+    period = np.fft.ifft(np.fft.fft(frame.samples.sum(axis=0)) * late)
+    samples = np.tile(period, 20)
+    power = np.mean(np.abs(period[-frame.waveform.data_samples :]) ** 2)
+    samples += noise(np.random.default_rng(1), len(samples), power / 10 ** (snr_db / 10))
+    found = acquire(samples, frame.format)
+    measured_db = 10 * np.log10(found.signal_power.mean() / found.noise_power.mean())
+    assert measured_db == pytest.approx(snr_db, abs=0.4)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from hil.analysis.decoder import Decoder
 from hil.receivers.catalogue import choose_receivers, fitting_receivers, look_up, warnings_for
 from hil.receivers.decode import Frames
 from hil.receivers.estimate import Estimate
@@ -161,3 +162,12 @@ def test_plans_are_warned_of_blind_spots(cfo_hz, delays, warning):
     layout = Waveform(scheme="stbc-ofdm")
     assert warning in warnings_for(["long-cp"], layout, cfo_hz, delays)[0]
     assert not warnings_for(["joint"], layout, cfo_hz, [0, 0])
+
+
+def test_a_short_training_is_not_extrapolated_through_the_frame():
+    waveform = Waveform(scheme="stbc-single-carrier", samples_per_symbol=1, training_symbols=72)
+    frame = build_frame(waveform)
+    samples = np.tile(frame.samples.sum(axis=0), 60)
+    samples += noise(np.random.default_rng(1), len(samples), 2 * waveform.rms**2 / 10)
+    (row,) = Decoder(frame, ["joint"]).inspect(samples).tally.rows({})
+    assert row["ber"] < 4e-3  # QPSK at 10 dB has 7.8e-4
