@@ -27,9 +27,22 @@ class Relay(Settings):
 
 def source_waveform(waveform: Waveform) -> Waveform:
     """What the source broadcasts: the same bits, uncoded, on one subcarrier for each symbol."""
-    if waveform.scheme != "sfbc-ofdm":
-        raise InputError(f'relay: relays need scheme = "sfbc-ofdm" (got "{waveform.scheme}")')
+    if not waveform.is_ofdm:
+        raise InputError(
+            f'relay: relays need scheme = "sfbc-ofdm" or "stbc-ofdm" (got "{waveform.scheme}")'
+        )
+    if waveform.scheme == "stbc-ofdm":
+        data_symbols = waveform.n_symbols // waveform.active_subcarriers
+        return waveform.replace(transmitters=1, data_symbols=data_symbols)
     return waveform.replace(transmitters=1, active_subcarriers=waveform.block_code.n_symbols)
+
+
+def check_protocol(waveform: Waveform, relay: Relay) -> None:
+    """Amplified symbols keep their gains, which must not change between a word's time slots."""
+    if relay.protocol == "af" and waveform.scheme != "sfbc-ofdm":
+        raise InputError(
+            f'relay: amplifying relays need scheme = "sfbc-ofdm" (got "{waveform.scheme}")'
+        )
 
 
 def decode_and_forward(

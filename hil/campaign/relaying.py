@@ -31,7 +31,10 @@ def check_relaying(campaign: Campaign, points: list[Point]) -> None:
     """Refuse what the first phase cannot do at points of one waveform, touching no instrument."""
     assert campaign.relay is not None
     waveform = points[0].waveform
-    snrs_db = {_settings_at(point, campaign.relay).snr_db for point in points}
+    settings = {_settings_at(point, campaign.relay) for point in points}
+    for each in settings:
+        relay.check_protocol(waveform, each)
+    snrs_db = {each.snr_db for each in settings}
     source = build_frame(relay.source_waveform(waveform))
     if campaign.frames != 1:
         raise InputError(
@@ -97,7 +100,7 @@ def forward(
     therefore stays silent.
     """
     layout, training = frame.format.layout, frame.format.training
-    channel = np.tile(gains, layout.n_blocks).astype(np.complex64)
+    channel = np.tile(gains, layout.n_symbols // gains.shape[1]).astype(np.complex64)
     heard = symbols * channel
     if protocol == "df":
         sent = relay.decode_and_forward(heard, channel, layout.constellation)

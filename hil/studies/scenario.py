@@ -12,7 +12,7 @@ from waveforms.arrays import FloatArray
 from waveforms.channel import delay_filters
 from waveforms.errors import InputError
 from waveforms.layout import Waveform
-from waveforms.relay import Relay, source_waveform
+from waveforms.relay import Relay, check_protocol, source_waveform
 
 MAX_SPREAD_SAMPLES = 2048
 # Overlapping symbols are solved together, at a cost that grows with the cube of their number.
@@ -45,6 +45,7 @@ class Scenario:
             )
         levels = {"snr_db": [self.snr_db], "gain_db": self.gain_db}
         if self.relay:
+            check_protocol(waveform, self.relay)
             source_waveform(waveform)
             levels["relay.snr_db"] = [self.relay.snr_db]
         for key, values in levels.items():

@@ -54,4 +54,4 @@ def test_gains_land_on_the_subcarriers_of_their_symbols(relays):
 
 def test_other_schemes_are_refused():
     with pytest.raises(InputError, match="sfbc-ofdm"):
-        relay.source_waveform(Waveform(scheme="stbc-ofdm"))
+        relay.source_waveform(Waveform(scheme="stbc-single-carrier"))

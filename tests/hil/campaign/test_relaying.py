@@ -98,7 +98,7 @@ def test_muting_the_bench_silences_the_source():
         ({"sweep": {"protocol": "cf"}}, "protocol"),
         ({"sweep": {"protocol": "af"}, "relay": None}, r"needs a \[relay\]"),
         ({"frames": 5}, "one frame in each capture"),
-        ({"waveform": "long-cp"}, "sfbc-ofdm"),
+        ({"waveform": "single-carrier"}, "sfbc-ofdm"),
         ({"bench": load_bench("pluto-2r2t")}, "source_attenuation_db"),
         ({"bench": load_bench("two-vsgs").replace(source_attenuation_db=40)}, "cannot receive"),
         ({"bench": load_bench("two-plutos").replace(source_attenuation_db=0)}, "dB or more"),
@@ -119,3 +119,13 @@ def test_free_running_plutos_relay_through_the_real_driver(tmp_path):
         found = row(tmp_path, phase)
         assert (found["frames"], found["bit_errors"]) == (3, 0)
     assert np.diff(found["cfo_hz"])[0] / 15625 == pytest.approx(-0.18, abs=0.005)
+
+
+@pytest.mark.parametrize("relays", [2, 4])
+def test_decoding_relays_can_send_a_space_time_code(tmp_path, relays):
+    waveform = {"scheme": "stbc-ofdm", "transmitters": relays, "data_symbols": 4}
+    Runner(relay_plan("df", relays=relays, waveform=waveform, sweep={}), tmp_path / "run").run()
+    for phase in ("relay1", "final"):
+        assert row(tmp_path / "run", phase)["ber"] == 0
+    with pytest.raises(InputError, match="amplifying relays need"):
+        relay_plan("af", relays=relays, waveform=waveform)

@@ -57,7 +57,7 @@ def test_a_waveform_file_is_found_beside_the_study(cli, study, tmp_path):
         ("[channel]\ndelay_samples = [0, 1e12]", ["delay_samples", "2048 samples"]),
         ('knowledge = "estimated"\n[channel]\ntaps = 200', ["taps", "third of the training"]),
         ("[channel]\nrandom_cfo_cycles = 17", ["random_cfo_cycles", "half the sample rate"]),
-        ("[relay]", ["relay", "sfbc-ofdm"]),
+        ("[relay]\nprotocol = 'af'", ["relay", "sfbc-ofdm"]),
         ("[sweep]\nsnr_db = 250", ["snr_db", "120 dB"]),
         ("[sweep]\ntaps = [1, 0]", ["sweep", "taps"]),
         ('[sweep]\nprotocol = "cf"', ["sweep", "protocol"]),

@@ -190,3 +190,9 @@ def test_a_receiver_of_ones_own_is_scored_and_checked():
     assert rows[0]["ber"] == pytest.approx(0.5, abs=0.02)
     with pytest.raises(HilError, match="finite symbols"):
         simulate(SMALL, receivers=[Receiver("bad", lambda frames: guess(frames) * np.nan)])
+
+
+def test_decoding_relays_can_send_a_space_time_code():
+    waveform = SHORT_SFBC | {"scheme": "stbc-ofdm", "data_symbols": 2}
+    study = {"waveform": waveform, "channel": {"model": "awgn"}, "max_bits": 1e5}
+    assert_matches(one_row(4, relay={"snr_db": 80}, **study), bit_error_rate(QPSK, 4))
