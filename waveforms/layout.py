@@ -161,6 +161,12 @@ class Layout(Settings):
     def data_samples(self) -> int:
         return self.data_symbols * self.symbol_samples + self._tail_samples
 
+    @property
+    def steady_data(self) -> slice:
+        """Where in a frame the data has its full power: without a shaped pulse's rise and fall."""
+        edge = self._tail_samples // 2
+        return slice(self.training_samples + edge, self.frame_samples - edge)
+
     @cached_property
     def frame_samples(self) -> int:
         return self.training_samples + self.data_samples

@@ -167,7 +167,8 @@ def _data_power(
     samples: ComplexArray, layout: Layout, starts: IntArray, spread: int, noise_power: float
 ) -> tuple[float, float]:
     """Signal power while every transmitter sends data, and its standard error."""
-    first = min(layout.training_samples + spread, layout.frame_samples - REACH)
-    data = samples[starts[:, None] + np.arange(first, layout.frame_samples)]
+    steady = layout.steady_data
+    first = min(steady.start + spread, steady.stop - REACH)
+    data = samples[starts[:, None] + np.arange(first, steady.stop)]
     total = float(np.mean(np.abs(data) ** 2, dtype=np.float64))
     return total - noise_power, math.sqrt(2 * total * noise_power / data.size)

@@ -96,7 +96,8 @@ class Steering:
     ) -> None:
         layout, tolerance = frame.waveform, config.tolerance
         n_tx, self._config = layout.transmitters, config
-        self._sent_dbfs = to_db(np.mean(np.abs(frame.samples[:, -layout.data_samples :]) ** 2, 1))
+        data = frame.samples[:, layout.training_start :][:, layout.steady_data]
+        self._sent_dbfs = to_db(np.mean(np.abs(data) ** 2, axis=1))
         self._lowest_dbm, self._highest_dbm = (limit[:n_tx] for limit in level_limits_dbm)
         # Channels of one instrument share a clock, so they are measured and moved as one.
         self._average = np.zeros((n_tx, n_tx))

@@ -16,6 +16,7 @@ from hil.campaign.relaying import check_relaying
 from hil.campaign.takers import targets_of
 from hil.receivers.acquire import searched_cfo_hz
 from hil.receivers.catalogue import choose_receivers, warnings_for
+from hil.receivers.diagnose import short_training
 from hil.sweep import Point, expand
 from waveforms.errors import InputError
 from waveforms.frames import build_frame
@@ -131,6 +132,8 @@ def _warnings(campaign: Campaign, points: list[Point]) -> tuple[str, ...]:
         zeros = (0.0,) * waveform.transmitters
         if max(map(abs, cfo_hz or zeros)) > (reach_hz := searched_cfo_hz(waveform)):
             found[f"the receivers cannot decode offsets past {format_hz(reach_hz)}"] = None
+        if shortage := short_training(waveform):
+            found[shortage] = None
         found |= dict.fromkeys(
             warnings_for(
                 campaign.receivers, waveform.layout, cfo_hz or zeros, delay_samples or zeros

@@ -1,5 +1,6 @@
 """Say what the samples show when they do not decode."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -17,6 +18,18 @@ _STRETCH_SAMPLES = 64
 _LEAST_TRAINING_VALUES = 12
 
 
+def short_training(layout: Layout) -> str | None:
+    filled = layout.active_subcarriers / layout.fft_size
+    values_per_symbol = layout.symbol_samples * filled if layout.is_ofdm else 1
+    least = math.ceil(_LEAST_TRAINING_VALUES * layout.transmitters / values_per_symbol)
+    if layout.training_symbols >= least:
+        return None
+    return (
+        "the training is too short to tell so many links apart: "
+        f"raise training_symbols to {least} or more"
+    )
+
+
 def why_no_frames(samples: ComplexArray, frame_format: FrameFormat) -> str:
     head = samples[: 8 * frame_format.layout.period_samples]
     if len(acquire(head.conj(), frame_format)):
@@ -24,7 +37,7 @@ def why_no_frames(samples: ComplexArray, frame_format: FrameFormat) -> str:
     stretches = samples[: len(samples) // _STRETCH_SAMPLES * _STRETCH_SAMPLES]
     power = stretches.reshape(-1, _STRETCH_SAMPLES).var(axis=1)
     if len(power) and power.max() > 10 * power.min():
-        return (
+        return short_training(frame_format.layout) or (
             "bursts, but not of this waveform: check its keys, the sample rate, and that the "
             "offsets are within an eighth of that rate"
         )
@@ -56,11 +69,8 @@ def link_faults(found: Acquisition, counts: list[int], layout: Layout) -> Counte
         limit = np.maximum(estimate.noise_power / 2, 2e-3 * estimate.power.sum(axis=1))
         fault = f"delay beyond the prefix: delays and echoes spread over more than cp = {layout.cp}"
         symptoms[fault] = symbol_timing(estimate, layout).interference_power > limit
-    filled = layout.active_subcarriers / layout.fft_size
-    n_values = layout.training_samples * filled if layout.is_ofdm else layout.training_symbols
-    if n_values < _LEAST_TRAINING_VALUES * layout.transmitters:
-        fault = "the training is too short to tell so many links apart: raise training_symbols"
-        symptoms[fault] = np.ones(len(found), bool)
+    if shortage := short_training(layout):
+        symptoms[shortage] = np.ones(len(found), bool)
     firsts = np.cumsum(counts) - counts
     return +Counter(
         {

@@ -125,3 +125,10 @@ def test_offsets_that_no_receiver_searches_are_warned_of():
 )
 def test_the_default_training_is_enough_to_align_separate_radios(waveform):
     assert small_plan(waveform=waveform, bench="two-plutos").captures == 6
+
+
+def test_too_little_training_is_warned_of_before_recording():
+    (warning,) = small_plan(
+        waveform={"scheme": "stbc-single-carrier", "training_symbols": 4}
+    ).warnings
+    assert "raise training_symbols to 24" in warning

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from captures.store.run import open_run
+from hil.analysis.replay import replay
 from hil.bench.config import load_bench
 from hil.bench.errors import LevelError
 from hil.bench.session import open_bench
@@ -236,3 +237,10 @@ def test_a_level_out_of_reach_stops_the_run_before_its_first_capture(tmp_path):
 def test_every_preset_reaches_0_to_40_db(tmp_path, preset):
     plan = small_plan(bench=f"sim:{preset}", captures=1, sweep={"snr_db": [0, 40]})
     assert Runner(plan, tmp_path / "run").run().status == "complete"
+
+
+def test_a_short_shaped_frame_gets_its_snr(tmp_path):
+    waveform = {"scheme": "stbc-single-carrier", "data_symbols": 16}
+    Runner(small_plan(waveform=waveform, frames=10, sweep={"snr_db": 25}), tmp_path / "run").run()
+    (row,) = replay(tmp_path / "run").rows
+    assert row["snr_db"] == pytest.approx(25, abs=0.5)
