@@ -61,8 +61,7 @@ def survey(sightings: Sequence[Sighting], search: Search, layout: Layout) -> Acq
     starts = np.concatenate([each.starts for each in sightings])
     estimate = Estimate.concatenate([each.estimate for each in sightings])
     earliest, latest = estimate.extent()
-    tail = (layout.data_samples - layout.data_symbols * layout.symbol_samples) // 2
-    data = starts[:, None] + [layout.training_samples + tail, layout.frame_samples - tail]
+    data = starts[:, None] + [layout.steady_data.start, layout.steady_data.stop]
     # A closed timing loop may have shortened the silence a little.
     silence = [latest - layout.training_start + 3 * _RINGING_SAMPLES, earliest - _RINGING_SAMPLES]
     spans = np.maximum(np.stack([data, (starts + silence).T], axis=1), 0)
@@ -72,7 +71,9 @@ def survey(sightings: Sequence[Sighting], search: Search, layout: Layout) -> Acq
         _fill_powers(each.samples, spans[own], estimate.dc[own], powers[own])
     total_power, quiet_power = powers.T
     if layout.fills_band:
-        quiet_power = min(quiet_power, _without_ringing(sightings, spans), key=np.sum)
+        calmer = _without_ringing(sightings, spans)
+        # Noise that a receiver has filtered would read high this way, so the lower one counts.
+        quiet_power = np.where(calmer.sum() < quiet_power.sum(), calmer, quiet_power)
 
     # Silence that is brief, all zeros or holds a stranger's burst says nothing of the noise.
     is_noise = (quiet_power > 0) & (quiet_power < 4 * estimate.noise_power)
