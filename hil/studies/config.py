@@ -2,29 +2,24 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from hil.files import load_waveform, read_toml
+from hil.files import DEFAULT_WAVEFORM, PlanFile, load_waveform
 from hil.sweep import Axes, read_sweep
-from waveforms.errors import InputError
 from waveforms.layout import Waveform
 from waveforms.relay import Relay
-from waveforms.settings import Settings, any_spelling
+from waveforms.settings import Settings, any_spelling, one_or_many
 from waveforms.units import Count, Number
 
 Knowledge = Literal["perfect", "estimated"]
 ChannelModel = Literal["rayleigh", "awgn"]
 
-DEFAULT_WAVEFORM = "long-cp"
 MAX_TAPS = 256
 MAX_BITS = 1e13
 # Keys of the study and of its tables that the sweep may vary too.
 SWEPT_KEYS = ("knowledge", "taps", "protocol", "relay_snr_db")
-
-_one_or_many = BeforeValidator(lambda each: [each] if isinstance(each, str | int | float) else each)
 
 
 class Channel(Settings):
@@ -32,7 +27,7 @@ class Channel(Settings):
 
     model: Annotated[ChannelModel, any_spelling(*get_args(ChannelModel))] = "rayleigh"
     taps: Count = Field(1, ge=1, le=MAX_TAPS)
-    delay_samples: Annotated[tuple[Number, ...], _one_or_many] = ()
+    delay_samples: Annotated[tuple[Number, ...], one_or_many] = ()
     # In cycles a symbol for a single carrier, and in subcarriers for OFDM.
     random_cfo_cycles: Number = Field(0.0, ge=0)
 
@@ -47,7 +42,7 @@ class Study(Settings):
     """What to simulate. It names no file."""
 
     waveform: Waveform
-    receivers: Annotated[tuple[str, ...], _one_or_many] = ()
+    receivers: Annotated[tuple[str, ...], one_or_many] = ()
     knowledge: Annotated[Knowledge, any_spelling(*get_args(Knowledge))] = "perfect"
     min_errors: Count = Field(500, ge=1)
     max_bits: Number = Field(2e7, ge=1, le=MAX_BITS)
@@ -76,16 +71,6 @@ def load_study(source: StudySource) -> Study:
     """Read a study file, or a table of its keys. Its waveform is a preset, a path or a table."""
     if isinstance(source, Study):
         return source
-    if isinstance(source, Mapping):
-        values, folder = dict(source), Path()
-    else:
-        path = Path(source).expanduser()
-        values, folder = read_toml(path), path.parent
-        if not values:
-            raise InputError(f"{path}: the file is empty: a study needs at least one key")
-    if isinstance(values.setdefault("waveform", DEFAULT_WAVEFORM), str | os.PathLike):
-        try:
-            values["waveform"] = load_waveform(values["waveform"], folder)
-        except InputError as error:
-            raise InputError(f"{source_name(source)}: waveform: {error}") from None
-    return Study.parse(values, source_name(source))
+    file = PlanFile(source, "study")
+    file.read_in("waveform", DEFAULT_WAVEFORM, load_waveform)
+    return Study.parse(file.values, file.name)

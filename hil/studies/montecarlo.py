@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hil.analysis.scoring import decode_and_score
 from hil.parallel import Pool
 from hil.receivers.catalogue import Receiver
-from hil.receivers.score import Score, score
+from hil.receivers.score import Score
 from hil.studies.outcome import Outcome
 from hil.studies.scenario import Scenario
 from hil.studies.transmission import draw_labels, transmit
-from waveforms.errors import HilError
 
 # A batch is large enough to hide Python's overhead, and small enough to stay near the cache.
 _BATCH_SAMPLES = 1 << 18
@@ -120,15 +120,8 @@ def _run_batch(trial: Trial, n_frames: int, rng: np.random.Generator) -> Outcome
     waveform = trial.scenario.waveform
     labels = draw_labels(waveform, n_frames, rng)
     reception = transmit(trial.scenario, waveform.constellation.modulate(labels), rng)
-    scores = {}
-    for receiver in trial.receivers:
-        symbols = np.asarray(receiver.decode(reception.frames))
-        fits = symbols.shape == labels.shape
-        counts = score(symbols, labels, waveform.constellation) if fits else None
-        if counts is None or not math.isfinite(counts.error_energy):
-            raise HilError(
-                f"receiver {receiver.name!r} must give finite symbols of shape {labels.shape} "
-                f"(got {symbols.shape})"
-            )
-        scores[receiver.name] = counts
+    scores = {
+        receiver.name: decode_and_score(receiver, reception.frames, labels)[1]
+        for receiver in trial.receivers
+    }
     return Outcome.of(trial.scenario, reception, scores)
