@@ -85,16 +85,11 @@ class RunWriter:
             or len(batch.keys) >= PART_CAPTURES
             or time.monotonic() - batch.opened_s >= self._part_seconds
         )
-        newly_saved = self._collect(wait=due)
-        if due:
-            self._start_part()
-        return newly_saved
+        return self._start_part() if due else self._collect(wait=False)
 
     def flush(self) -> list[Key]:
         """Save all that was added, and return the keys saved since the last call."""
-        newly_saved = self._collect(wait=True)
-        if self._batch.keys:
-            self._start_part()
+        newly_saved = self._start_part() if self._batch.keys else []
         return newly_saved + self._collect(wait=True)
 
     def finish(self) -> list[Key]:
@@ -131,15 +126,18 @@ class RunWriter:
             path.rename(path.with_name(f"{path.name}.damaged"))
             self.set_aside.append(error)
 
-    def _start_part(self) -> None:
+    def _start_part(self) -> list[Key]:
+        """Build a part while the one before it goes to disk, and return that one's keys."""
         # Two images take turns, as fresh memory costs more than all else that goes into a part.
         image = self._images[self._next_part % 2]
         head_end, size = self._batch.builder.write(image, self.header)
+        newly_saved = self._collect(wait=True)
         # Let go of the batch first: an interrupt may then drop it, but never saves it twice.
         batch, self._batch = self._batch, _Batch()
         self._next_part += 1
         path = part_path(self.folder, self._next_part - 1)
         self._writing = self._disk.submit(_save_image, path, image, head_end, size), batch.keys
+        return newly_saved
 
     def _collect(self, *, wait: bool) -> list[Key]:
         if self._failure is not None:
