@@ -1,6 +1,6 @@
 """Blind replay, file to BER, beside GNU Radio: `python benchmarks/replay.py [--scale]`.
 
-Times are those of the whole `hil replay` command, start-up included. The peer needs Debian's
+Times are medians of three runs of the whole `hil replay` command, start-up included. The peer needs Debian's
 `gnuradio` package, and is left out without it.
 """
 
@@ -25,7 +25,7 @@ from hil.parallel import usable_cores
 from waveforms.frames import Frame, build_frame
 from waveforms.layout import Waveform
 
-SNR_DB, COMMON_SUBCARRIERS, LOOP_PERIODS = 25, 0.2, 200
+SNR_DB, COMMON_SUBCARRIERS, LOOP_PERIODS, ROUNDS = 25, 0.2, 200, 3
 SFBC = Waveform(scheme="sfbc-ofdm", data_symbols=42)
 # receiver: waveform, subcarriers between the transmitters, samples to replay
 CASES = {
@@ -97,7 +97,8 @@ def compare(scratch: Path) -> None:
         write_run(folder, frame, received_loop(frame, apart), count, frames=10)
         time_replay(next(folder.glob("*.h5")), receiver, 1)  # compiles, if that is still to do
         for workers in sorted({1, usable_cores()}):
-            timing = time_replay(folder, receiver, workers)
+            rounds = [time_replay(folder, receiver, workers) for _ in range(ROUNDS)]
+            timing = sorted(rounds, key=lambda each: each.wall_s)[ROUNDS // 2]
             assert timing.row["frames"] == 10 * count
             megasamples = 10 * count * waveform.period_samples / 1e6
             rate = megasamples / timing.wall_s

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import resource
 import shutil
 import statistics
 import tempfile
@@ -67,7 +66,7 @@ def seconds(work: Callable[..., None], *arguments: object) -> float:
     return time.perf_counter() - start
 
 
-def compare_recording(scratch: Path, count: int = 2500, rounds: int = 5) -> None:
+def compare_recording(scratch: Path, count: int = 2500, rounds: int = 11) -> None:
     times = []
     folder = scratch / "rate"
     for _ in range(rounds):
@@ -83,22 +82,15 @@ def compare_recording(scratch: Path, count: int = 2500, rounds: int = 5) -> None
     print(f"reading and checking     {read_rate:6.0f} MS/s")
 
 
-def measure_scale(scratch: Path) -> None:
+def measure_listing(scratch: Path) -> None:
     # A bench that takes 25 captures a second fills a part with 50 of them.
     record(scratch / "slow", 10_000, 1000, part_bytes=50 * 4000)
     print(f"listing 10,000 captures  {seconds(list_run, scratch / 'slow', 10_000):6.2f} s")
-    for count in (10_000, 100_000):
-        record(folder := scratch / str(count), count, 1000)
-        elapsed_s = seconds(read_back, folder, count, 1000)
-        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(
-            f"reading {count:7,} captures {elapsed_s:6.2f} s, peak memory so far {peak_mb:.0f} MB"
-        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, help="a folder on the disk to measure")
     with tempfile.TemporaryDirectory(dir=parser.parse_args().folder) as name:
-        measure_scale(Path(name))
         compare_recording(Path(name))
+        measure_listing(Path(name))

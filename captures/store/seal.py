@@ -6,9 +6,10 @@ but the samples) has a checksum of its own, so that listing a run does not read 
 
 import io
 import re
-import zlib
 from pathlib import Path
 from typing import BinaryIO
+
+from zlib_ng import zlib_ng  # the same CRC-32 as zlib, several times faster
 
 from waveforms.errors import InputError
 
@@ -75,15 +76,15 @@ def looks_sealed(first_bytes: bytes) -> bool:
 def _closed(text: bytes) -> bytes:
     """Pad to a whole block that ends with its own checksum, so a flip never reads as a version."""
     padded = text.ljust(SEAL_BYTES - 9)
-    return padded + b"%08x\n" % zlib.crc32(padded)
+    return padded + b"%08x\n" % zlib_ng.crc32(padded)
 
 
 def _crc(file: BinaryIO, start: int, stop: int) -> int:
     if isinstance(file, io.BytesIO):  # Without a copy, this takes less than half the time.
-        return zlib.crc32(file.getbuffer()[start:stop])
+        return zlib_ng.crc32(file.getbuffer()[start:stop])
     file.seek(start)
     crc = 0
     while start < stop and (block := file.read(min(_READ_BYTES, stop - start))):
-        crc = zlib.crc32(block, crc)
+        crc = zlib_ng.crc32(block, crc)
         start += len(block)
     return crc
