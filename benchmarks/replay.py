@@ -1,7 +1,7 @@
 """Blind replay, file to BER, beside GNU Radio: `python benchmarks/replay.py [--scale]`.
 
-Times are medians of three runs of the whole `hil replay` command, start-up included. The peer needs Debian's
-`gnuradio` package, and is left out without it.
+Each rate is given for the whole `hil replay` command, and without its start-up, which the peer's
+leaves out too. The peer needs Debian's `gnuradio` package, and is skipped without it.
 """
 
 import argparse
@@ -39,8 +39,7 @@ CASES = {
 class Timing:
     row: dict[str, Any]
     wall_s: float
-    cpu_s: float
-    peak_mb: float  # of the largest process
+    peak_mb: float  # an upper bound: a child starts with its parent's figure
 
 
 def received_loop(frame: Frame, apart_subcarriers: float) -> np.ndarray:
@@ -72,7 +71,12 @@ def time_replay(source: Path, receiver: str, workers: int, *flags: str) -> Timin
     output, _, usage = child.stdout.read(), *os.wait4(child.pid, 0)[1:]
     wall_s, (row,) = time.perf_counter() - start, json.loads(output)["results"]
     assert row["ber"] < 1e-4 and row["frames_missed"] == 0, row
-    return Timing(row, wall_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    return Timing(row, wall_s, usage.ru_maxrss / 1024)
+
+
+def median_replay(source: Path, receiver: str, workers: int) -> Timing:
+    rounds = [time_replay(source, receiver, workers) for _ in range(ROUNDS)]
+    return sorted(rounds, key=lambda each: each.wall_s)[ROUNDS // 2]
 
 
 def time_peer() -> float | None:
@@ -92,20 +96,21 @@ def time_peer() -> float | None:
 def compare(scratch: Path) -> None:
     peer_rate = time_peer()
     for receiver, (waveform, apart, n_samples) in CASES.items():
-        frame, folder = build_frame(waveform), scratch / receiver
-        count = int(n_samples) // (10 * waveform.period_samples)
-        write_run(folder, frame, received_loop(frame, apart), count, frames=10)
-        time_replay(next(folder.glob("*.h5")), receiver, 1)  # compiles, if that is still to do
+        frame, capture_samples = build_frame(waveform), 10 * waveform.period_samples
+        loop, count = received_loop(frame, apart), int(n_samples) // capture_samples
+        long, brief = scratch / receiver, scratch / f"{receiver}-brief"
+        write_run(long, frame, loop, count, frames=10)
+        write_run(brief, frame, loop, 1, frames=10)
         for workers in sorted({1, usable_cores()}):
-            rounds = [time_replay(folder, receiver, workers) for _ in range(ROUNDS)]
-            timing = sorted(rounds, key=lambda each: each.wall_s)[ROUNDS // 2]
-            assert timing.row["frames"] == 10 * count
-            megasamples = 10 * count * waveform.period_samples / 1e6
-            rate = megasamples / timing.wall_s
-            against = f", {rate / peer_rate:.1f} times the peer" if peer_rate else ""
+            start_up, whole = (median_replay(run, receiver, workers) for run in (brief, long))
+            assert whole.row["frames"] == 10 * count
+            rates = count * capture_samples / 1e6 / (whole.wall_s - np.array([0, start_up.wall_s]))
+            texts = [
+                f"{r:.1f} MS/s" + (f" ({r / peer_rate:.1f} x)" if peer_rate else "") for r in rates
+            ]
             print(
-                f"{receiver:8} {workers} worker(s): {rate:5.1f} MS/s{against}, "
-                f"{megasamples / timing.cpu_s:.1f} MS a CPU second, BER {timing.row['ber']:.1e}"
+                f"{receiver:8} {workers} worker(s): {texts[0]}; {texts[1]} without "
+                f"{start_up.wall_s:.1f} s of start-up; BER {whole.row['ber']:.1e}"
             )
 
 
