@@ -17,8 +17,8 @@ from hil.receivers.survey import Acquisition, Sighting
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.frames import Frame
 
-# Enough frames to hide the cost of Python, and few enough to stay in the cache.
-_BATCH_SAMPLES = 1 << 19
+# Enough frames to hide the cost of Python. The arrays have a copy for each transmitter.
+_BATCH_TX_SAMPLES = 1 << 21
 _MAX_CLOCK_ERROR, _ROOM_SAMPLES = 2e-4, 8
 
 
@@ -40,6 +40,7 @@ class Decoder:
         self._acquirer = Acquirer(frame.format)
         self._waiting: list[Sighting] = []
         self._waiting_samples = 0
+        self._batch_samples = _BATCH_TX_SAMPLES // max(self._layout.transmitters, 2)
         self._tally = self._new_tally()
         self._no_frames_fault: str | None = None
         self._kept: dict[str, list[ComplexArray]] | None = None
@@ -107,7 +108,7 @@ class Decoder:
             return
         self._waiting.append(sighting)
         self._waiting_samples += len(sighting.samples)
-        if self._waiting_samples >= _BATCH_SAMPLES:
+        if self._waiting_samples >= self._batch_samples:
             self._decode()
 
     def _decode(self) -> None:
@@ -128,7 +129,7 @@ class Decoder:
         for each in waiting:
             own, first = slice(first, first + len(each)), first + len(each)
             cut(each.samples, each.starts - origin, n_samples, each.estimate.dc, rows[own])
-        n_batches = max(rows.size // _BATCH_SAMPLES, 1)
+        n_batches = max(rows.size // self._batch_samples, 1)
         for batch in np.array_split(np.arange(len(rows)), min(n_batches, len(rows))):
             own = slice(batch[0], batch[-1] + 1)
             self._score(Frames(self._frame.format, rows[own], int(origin), estimate[own]))

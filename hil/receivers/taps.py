@@ -45,11 +45,11 @@ def choose_taps(
     threshold = np.empty(len(candidates))
     served = np.zeros(len(rotors), np.bool_)
 
-    _correlate(residual, references, rotors, candidates, scratch, match)
     for c in range(len(candidates)):
         tx, first = candidates[c, 0], candidates[c, 1]
         norm[c] = energy(references[tx, first : first + n_samples])
         least_norm[c], threshold[c] = 1e-4 * norm[c], far_threshold
+    _correlate(residual, references, rotors, candidates, norm, scratch, match)
     floor = RESOLUTION * energy(residual)
 
     for count in range(len(basis)):
@@ -65,7 +65,7 @@ def choose_taps(
                 return count
             tx, first = candidates[chosen[count], 0], candidates[chosen[count], 1]
             multiply(column, references[tx, first:], rotors[tx])
-            served[tx] = True
+            served[tx], norm[chosen[count]] = True, 0
             for c in range(len(candidates)):
                 if candidates[c, 0] == tx and abs(candidates[c, 1] - first) <= _NEIGHBOUR_REACH:
                     threshold[c] = _NEIGHBOUR_THRESHOLD
@@ -78,7 +78,7 @@ def choose_taps(
             column[n] *= scale
         coordinates[count] = inner(column, residual)
         add_scaled(residual, -coordinates[count], column)
-        _correlate(column, references, rotors, candidates, scratch, overlap)
+        _correlate(column, references, rotors, candidates, norm, scratch, overlap)
         for c in range(len(candidates)):
             match[c] -= coordinates[count] * overlap[c]
             norm[c] -= energy_of(overlap[c])
@@ -91,15 +91,17 @@ def _correlate(
     references: ComplexArray,
     rotors: ComplexArray,
     candidates: IntArray,
+    norm: FloatArray,
     scratch: ComplexArray,
     out: ComplexArray,
 ) -> None:
+    """With each candidate that has any `norm` left."""
     for c in range(len(candidates)):
         tx = candidates[c, 0]
         if c == 0 or tx != candidates[c - 1, 0]:
             for n in range(len(samples)):
                 scratch[n] = samples[n] * rotors[tx, n].conjugate()
-        out[c] = inner(references[tx, candidates[c, 1] :], scratch)
+        out[c] = inner(references[tx, candidates[c, 1] :], scratch) if norm[c] > 0 else 0
 
 
 @leaf
