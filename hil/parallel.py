@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
@@ -56,6 +57,7 @@ class Pool:
                 initargs=(logging.getLogger("hil.jit").getEffectiveLevel(),),
                 env=ONE_THREAD_ENVIRONMENT,
             )
+            self._open.callback(_join_feeders, set(threading.enumerate()))
             self._open.callback(executor.shutdown, kill_workers=True)
             self._submit = executor.submit
         else:
@@ -96,6 +98,13 @@ def _keep_freed_memory() -> None:
     It keeps up to twice the largest block that it has seen freed, if that was under 32 MiB.
     """
     np.empty(30 << 20, np.uint8)
+
+
+def _join_feeders(earlier: set[threading.Thread]) -> None:
+    """Loky does not wait for its own thread, and warns of a leak if the program ends before it."""
+    for thread in set(threading.enumerate()) - earlier:
+        if thread.name == "QueueFeederThread":
+            thread.join(timeout=0.5)
 
 
 def _start_worker(jit_log_level: int) -> None:
