@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from waveforms.arrays import BoolArray, ComplexArray, IntArray
+from waveforms.arrays import BoolArray, IntArray
 
 MAX_TRANSMITTERS = 8
 
@@ -32,18 +32,6 @@ class Code:
     @property
     def rate(self) -> float:
         return self.n_symbols / self.n_cells
-
-    @cached_property
-    def _lookup(self) -> IntArray:
-        """Indices into the row (s, conj(s), -s, -conj(s), 0)."""
-        variant = self.conjugate + 2 * (self.sign < 0)
-        return np.where(self.sign == 0, 4 * self.n_symbols, variant * self.n_symbols + self.symbol)
-
-    def encode(self, symbols: ComplexArray) -> ComplexArray:
-        """(..., n_symbols) to (..., n_tx, ...cells)."""
-        conjugates = symbols.conj()
-        row = [symbols, conjugates, -symbols, -conjugates, np.zeros_like(symbols[..., :1])]
-        return np.concatenate(row, axis=-1).take(self._lookup, axis=-1)
 
     def tiled(self, n_words: int, *, axis: int) -> "Code":
         """Code words side by side, as (n_tx, n_slots, n_positions).

@@ -1,7 +1,7 @@
 """Measure frames that have been located: arrival, offset, gain, signal and noise."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,11 +65,7 @@ def survey(sightings: Sequence[Sighting], search: Search, layout: Layout) -> Acq
     # A closed timing loop may have shortened the silence a little.
     silence = [latest - layout.training_start + 3 * _RINGING_SAMPLES, earliest - _RINGING_SAMPLES]
     spans = np.maximum(np.stack([data, (starts + silence).T], axis=1), 0)
-    powers, first = np.zeros((len(starts), 2)), 0
-    for each in sightings:
-        own, first = slice(first, first + len(each)), first + len(each)
-        _fill_powers(each.samples, spans[own], estimate.dc[own], powers[own])
-    total_power, quiet_power = powers.T
+    total_power, quiet_power = _powers(sightings, spans).T
     if layout.fills_band:
         calmer = _without_ringing(sightings, spans)
         # Noise that a receiver has filtered would read high this way, so the lower one counts.
@@ -97,12 +93,19 @@ def _without_ringing(sightings: Sequence[Sighting], spans: IntArray) -> FloatArr
 
     Adding neighbouring samples cancels that, and measures white noise as before.
     """
-    powers, first = np.zeros((len(spans), 2)), 0
+    means = (
+        replace(each, samples=(each.samples[:-1] + each.samples[1:]) / 2) for each in sightings
+    )
+    return 2 * _powers(means, spans)[:, 1]
+
+
+def _powers(sightings: Iterable[Sighting], spans: IntArray) -> FloatArray:
+    """The power, less DC, in each of every frame's `spans`."""
+    powers, first = np.zeros(spans.shape[:2]), 0
     for each in sightings:
         own, first = slice(first, first + len(each)), first + len(each)
-        means = (each.samples[:-1] + each.samples[1:]) / 2
-        _fill_powers(means, spans[own], each.estimate.dc, powers[own])
-    return 2 * powers[:, 1]
+        _fill_powers(each.samples, spans[own], each.estimate.dc, powers[own])
+    return powers
 
 
 @kernel
