@@ -8,8 +8,7 @@ weighted least squares, with each part of a frame weighted by the inverse of its
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
-import scipy.signal
+import scipy  # loads scipy.signal, which is slow to import, only if a strong tone is looked for
 
 from hil.receivers.sync.scan import cut
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
