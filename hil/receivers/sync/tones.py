@@ -8,7 +8,7 @@ weighted least squares, with each part of a frame weighted by the inverse of its
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy  # loads scipy.signal, which is slow to import, only if a strong tone is looked for
+import scipy.fft
 
 from hil.receivers.sync.scan import cut
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -114,9 +114,7 @@ def without_strong_tones(samples: ComplexArray) -> ComplexArray | None:
     """
     cleaned, n_samples = None, min(_SEGMENT_SAMPLES, samples.shape[1])
     for _ in range(MAX_TONES if n_samples > 4 * _NEIGHBOUR_CELLS else 0):
-        head = samples[:, :_SURVEYED_SAMPLES]
-        cycles, spectra = scipy.signal.welch(head, nperseg=n_samples, return_onesided=False)
-        spectrum = spectra.sum(axis=0)
+        spectrum = _welch(samples[:, :_SURVEYED_SAMPLES], n_samples)
         peak = int(spectrum.argmax())
         near = spectrum.take(
             range(peak - _NEIGHBOUR_CELLS, peak + _NEIGHBOUR_CELLS + 1), mode="wrap"
@@ -128,10 +126,19 @@ def without_strong_tones(samples: ComplexArray) -> ComplexArray | None:
             break
         # Under Hann's window, the neighbours' amplitudes give the tone's place between the cells.
         low, middle, high = np.sqrt([before, at, after])
+        cycles = scipy.fft.fftfreq(n_samples)
         frequency = cycles[peak] + 2 * (high - low) / (low + 2 * middle + high) / n_samples
         carrier = phasor(frequency * np.arange(samples.shape[1]))
         cleaned = samples = samples - _running_mean(samples * carrier.conj(), n_samples) * carrier
     return cleaned
+
+
+def _welch(samples: ComplexArray, n_samples: int) -> FloatArray:
+    """Power without DC, summed over the antennas. SciPy's takes most of a second to import."""
+    windows = np.lib.stride_tricks.sliding_window_view(samples, n_samples, axis=-1)
+    segments = windows[:, :: n_samples - n_samples // 2]
+    tapered = (segments - segments.mean(axis=-1, keepdims=True)) * np.hanning(n_samples + 1)[:-1]
+    return np.sum(np.abs(scipy.fft.fft(tapered)) ** 2, axis=(0, 1))
 
 
 def _running_mean(samples: ComplexArray, n_samples: int) -> ComplexArray:
