@@ -7,6 +7,7 @@ drivers. All else in the submodules, and in `waveforms`, `instruments` and `capt
 import importlib as _importlib
 import typing as _typing
 
+from hil.runtime import code as _code  # noqa: F401  (it notes when the sources are imported)
 from hil.runtime.shadows import refuse_shadows as _refuse_shadows
 
 if _typing.TYPE_CHECKING:

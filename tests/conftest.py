@@ -11,6 +11,8 @@ from hil.runtime.blas import ONE_THREAD_ENVIRONMENT
 
 # Before numpy loads: the tests call below the layers that limit its threads.
 os.environ.update(ONE_THREAD_ENVIRONMENT)
+# A test that compares two replays must decode twice, and the pinned runs must stay as they are.
+os.environ["HIL_FRESH"] = "1"
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from captures.recording import Pairs, Recording, pairs_shape
 from captures.store.arrays import Arrays, LazyArray, from_plain
 from captures.store.chunks import read_samples
-from captures.store.records import Capture, RunHeader, given_name
+from captures.store.records import Capture, PartIdentity, RunHeader, Stored, given_name
 from captures.store.seal import DamagedPartError, check_seal
 from waveforms.errors import HilError
 from waveforms.frames import Frame
@@ -45,8 +45,9 @@ class Part:
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
-        self.format = check_seal(self.path, samples=False)
-        self._identity = self.path.absolute(), self.path.stat().st_ctime_ns
+        seal = check_seal(self.path, samples=False)
+        self.format = seal.format
+        self._identity = PartIdentity(self.path.absolute(), self.path.stat().st_ctime_ns, seal)
         with _blaming(self.path), h5py.File(self.path, "r") as file:
             self._header = file["header"][()]
             given = file["given"] if self.format > 1 else {}
@@ -56,10 +57,13 @@ class Part:
             self._dtype = file["samples"].dtype
             spans, scales = file["spans"][()].tolist(), file["scales"][()].tolist()
             antennas = file["antennas"][()].tolist() if self.format > 1 else [1] * len(rows)
+            places = (
+                _Rows(first, length, n) for (first, length), n in zip(spans, antennas, strict=True)
+            )
             self.captures = [
-                self._capture(row, _Rows(first, length, count), scale, frames[row["frame"]])
-                for row, (first, length), count, scale in zip(
-                    rows, spans, antennas, scales, strict=True
+                self._capture(position, row, place, scale, frames[row["frame"]])
+                for position, (row, place, scale) in enumerate(
+                    zip(rows, places, scales, strict=True)
                 )
             ]
 
@@ -75,7 +79,7 @@ class Part:
         check_seal(self.path, samples=True)
 
     def _capture(
-        self, row: dict[str, Any], rows: _Rows, scale: float, frame: Frame | None
+        self, position: int, row: dict[str, Any], rows: _Rows, scale: float, frame: Frame | None
     ) -> Capture:
         samples = Recording(
             f"{self.path} (point {row['point']}, capture {row['index']})",
@@ -88,6 +92,7 @@ class Part:
         )
         plain = ("point", "index", "values", "frames", "phase", "metadata", "utc")
         known = {key: row[key] for key in plain}
+        known["stored"] = Stored(self._identity, position)
         if "arrays" in row:
             read = partial(_read_pack, self._identity)
             places = row["arrays"].items()
@@ -112,6 +117,15 @@ class Part:
         return attach_arrays(tree, lambda digest: self._given[given_name(digest)])
 
 
+def is_intact(part: PartIdentity) -> bool:
+    """Whether every byte is still as it was written."""
+    try:
+        _verified(part)
+    except DamagedPartError:
+        return False
+    return True
+
+
 def _given_array(group: h5py.Group, name: str) -> GivenArray:
     array = _given.get(name)
     if array is None:
@@ -122,13 +136,13 @@ def _given_array(group: h5py.Group, name: str) -> GivenArray:
 
 
 def _fetch(
-    identity: tuple[Path, int], dtype: np.dtype[Any], rows: _Rows, start: int, stop: int
+    identity: PartIdentity, dtype: np.dtype[Any], rows: _Rows, start: int, stop: int
 ) -> Pairs:
     shape = pairs_shape(rows.antennas, stop - start)
     if start == stop:
         return np.empty(shape, dtype)
-    dataset = _verified(*identity)
-    with _blaming(identity[0]):
+    dataset = _verified(identity)
+    with _blaming(identity.path):
         samples = dataset("samples")
         firsts = range(rows.first, rows.first + rows.antennas * rows.length, rows.length)
         if rows.antennas == 1 or stop - start == rows.length:
@@ -136,18 +150,19 @@ def _fetch(
         return np.stack([read_samples(samples, first + start, first + stop) for first in firsts])
 
 
-def _read_pack(identity: tuple[Path, int], dtype: str, start: int, stop: int) -> NDArray[Any]:
-    dataset = _verified(*identity)
-    with _blaming(identity[0]):
+def _read_pack(identity: PartIdentity, dtype: str, start: int, stop: int) -> NDArray[Any]:
+    dataset = _verified(identity)
+    with _blaming(identity.path):
         return from_plain(dataset(f"arrays/{dtype}")[start:stop], dtype)
 
 
 @lru_cache(maxsize=4)
-def _verified(path: Path, changed_ns: int) -> Callable[[str], h5py.Dataset]:
+def _verified(part: PartIdentity) -> Callable[[str], h5py.Dataset]:
     """Datasets by name. Only the few latest parts stay open, however many captures are held."""
-    check_seal(path, samples=True)
-    with _blaming(path):
-        return cache(h5py.File(path, "r").__getitem__)
+    if check_seal(part.path, samples=True) != part.seal:
+        raise DamagedPartError(part.path, "it was replaced while it was being read")
+    with _blaming(part.path):
+        return cache(h5py.File(part.path, "r").__getitem__)
 
 
 @contextmanager

@@ -8,11 +8,13 @@ from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from captures.recording import Recording
+from captures.store.seal import Seal
 from waveforms.frames import Frame
 from waveforms.given import GivenArray, detach_arrays
 from waveforms.json_values import to_json_values
@@ -70,6 +72,21 @@ class RunHeader:
         return found < self.planned_captures
 
 
+class PartIdentity(NamedTuple):
+    """A part as it was when it was opened."""
+
+    path: Path
+    changed_ns: int
+    seal: Seal
+
+
+class Stored(NamedTuple):
+    """Where a capture was read from."""
+
+    part: PartIdentity
+    position: int
+
+
 @dataclass(frozen=True, eq=False)
 class Capture:
     """Received samples, and all that is known of how they were taken.
@@ -93,6 +110,7 @@ class Capture:
     metadata: dict[str, Any] = field(default_factory=dict)
     utc: str = field(default_factory=utc_now)
     arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict, repr=False)
+    stored: Stored | None = field(default=None, repr=False)
 
     @property
     def key(self) -> Key:

@@ -42,6 +42,13 @@ class Unsealed(NamedTuple):
     size: int
 
 
+class Seal(NamedTuple):
+    """A part's capture format, and its sizes and checksums, which stand for its content."""
+
+    format: int
+    checksums: str
+
+
 def write_seal(file: BinaryIO, part: Unsealed) -> None:
     """Fill in the user block."""
     version, head_end, size = part
@@ -51,8 +58,8 @@ def write_seal(file: BinaryIO, part: Unsealed) -> None:
     file.write(_closed(MAGIC + text.encode()))
 
 
-def check_seal(path: Path, *, samples: bool) -> int:
-    """Check the head, and with `samples` every byte. Returns the part's capture format."""
+def check_seal(path: Path, *, samples: bool) -> Seal:
+    """Check the head, and with `samples` every byte."""
     with path.open("rb") as file:
         block = file.read(SEAL_BYTES)
         if len(block) < SEAL_BYTES:
@@ -76,7 +83,7 @@ def check_seal(path: Path, *, samples: bool) -> int:
             raise DamagedPartError(path, "its metadata fail their checksum")
         if samples and _crc(file, head_end, size) != int(fields[4], 16):
             raise DamagedPartError(path, "its samples fail their checksum")
-    return int(version[1])
+    return Seal(int(version[1]), fields[0].decode())
 
 
 def looks_sealed(first_bytes: bytes) -> bool:

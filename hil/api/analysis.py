@@ -14,6 +14,7 @@ from captures.recording import Recording
 from captures.store import records
 from captures.store.run import is_run, open_run
 from hil.analysis import replay as replaying
+from hil.analysis.jobs import prepared
 from hil.analysis.results import Results as Nested
 from hil.analysis.schedule import Schedule
 from hil.api.results import Results, log_warnings
@@ -40,12 +41,14 @@ def replay(
     workers: int | None = None,
     scheduler: str | None = None,
     per_frame: bool = False,
+    fresh: bool = False,
     **reading: Any,
 ) -> Results:
     """Decode a run, a recording, captures or an array blind, and count each receiver's errors.
 
     `waveform` says what was sent, where the source does not. `reading` is as for `read`.
-    With `per_frame`, each row also lists its frames one by one.
+    With `per_frame`, each row also lists its frames one by one. With `fresh`, results that are
+    kept beside a run are neither read nor written.
     """
     chosen, options = _adopted(receivers), read_options(reading)
     sent = None if waveform is None else model_of(waveform)
@@ -59,6 +62,7 @@ def replay(
             workers=workers,
             scheduler=scheduler,
             per_frame=per_frame,
+            fresh=fresh,
         )
         return _results(nested)
     loose = [source] if isinstance(source, Capture | np.ndarray) else source
@@ -108,7 +112,7 @@ def decode(
     else:
         (record,) = with_chosen_antennas([_in_memory(source, options)], options, cautions)
     sent = None if waveform is None else build_frame(model_of(waveform))
-    record = replaying.prepared(record, sent)
+    record = prepared(record, sent)
     assert record.frame is not None
     frame_format, samples = record.frame.format, record.samples
     wanted = _adopted(() if receiver is None else [receiver])

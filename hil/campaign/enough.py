@@ -15,7 +15,7 @@ from typing import NamedTuple
 from captures.store.records import BASELINE_PHASE, FINAL, STOPPED_ON, Capture
 from hil.analysis.baseline import by_phase
 from hil.analysis.decoder import Decoder
-from hil.analysis.replay import job_of, prepared
+from hil.analysis.jobs import job_of, prepared
 from hil.analysis.stopping import share_of_errors
 from hil.campaign.config import Campaign
 from hil.receivers.score import Score

@@ -90,26 +90,24 @@ class RunIndex:
         on_progress: Callable[[int], None] | None = None,
     ) -> Results:
         """One point's rows, the same as `hil replay` gives."""
-        from hil.analysis.replay import replay_phases  # Slow to import, so only when needed.
+        from hil.analysis.kept import Kept  # Slow to import, so only when needed.
+        from hil.analysis.replay import Replay
 
         damage: list[str] = []
         entries = {
             FINAL: self.points[point].entries if point in self.points else [],
             BASELINE_PHASE: self._baseline.get(point, []),
         }
-        results = replay_phases(
-            lambda phase: self._captures(entries[phase], damage),
-            receivers,
-            self.assumed,
-            on_progress=on_progress,
-        )
-        return Results(results.rows, damage + results.warnings)
+        kept = Kept.beside(self.path, self.phase)
+        replay = Replay(receivers, self.assumed, on_progress=on_progress, kept=kept)
+        results = replay.phases(lambda phase: self._captures(entries[phase], damage))
+        return Results(results.rows, list(dict.fromkeys(damage + results.warnings)))
 
     def picture(self, entry: Entry, receivers: Sequence[str]) -> "Picture":
         """A capture in detail; of a long one, the beginning."""
         from hil.analysis.baseline import cooperating
         from hil.analysis.decoder import Decoder
-        from hil.analysis.replay import prepared
+        from hil.analysis.jobs import prepared
         from hil.panel.picture import picture_of_beginning
 
         capture = self.capture(entry)
@@ -173,6 +171,7 @@ def find_runs(folder: Path) -> list[Path]:
     found = []
     for path in folder.iterdir() if folder.is_dir() else ():
         with suppress(OSError):
-            if path.is_dir() and part_paths(path):
-                found.append((path.stat().st_mtime, path))
+            if path.is_dir() and (parts := part_paths(path)):
+                # Not the folder's own time, which a replay changes by keeping its results.
+                found.append((parts[-1].stat().st_mtime, path))
     return [path for _, path in sorted(found, reverse=True)]

@@ -19,8 +19,8 @@ _BAND_EDGE_DB = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
-    """What was not heard is NaN."""
+class Signals:
+    """Spectra, levels and channels. What was not heard is NaN."""
 
     spectrum_hz: FloatArray
     spectrum_db: FloatArray  # (n_rx, n_bins)
@@ -28,12 +28,16 @@ class Picture:
     noise_db: FloatArray  # (n_rx,)
     channel_hz: FloatArray
     channel_db: FloatArray  # (n_rx, n_tx, n_frequencies)
-    symbols: dict[str, ComplexArray]  # by receiver, (n_frames, n_symbols)
-    tally: Tally
 
     @property
     def antennas(self) -> int:
         return len(self.spectrum_db)
+
+
+@dataclass(frozen=True, eq=False)
+class Picture(Signals):
+    symbols: dict[str, ComplexArray]  # by receiver, (n_frames, n_symbols)
+    tally: Tally
 
 
 def picture_of_beginning(decoder: Decoder, capture: Capture, most_samples: int) -> Picture:

@@ -1,20 +1,25 @@
 """Draw one run's offsets against their targets, and its constellations."""
 
+import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from captures.store.records import Capture
+from captures.store.part import is_intact
+from captures.store.records import Capture, frame_name
 from captures.store.seal import DamagedPartError
 from hil.analysis import plotting
 from hil.analysis.baseline import cooperating
 from hil.analysis.decoder import Decoder
-from hil.analysis.replay import prepared
+from hil.analysis.jobs import prepared
+from hil.analysis.kept import inputs_of
 from hil.analysis.results import describe_point
-from hil.panel.picture import Picture, picture_of_beginning
+from hil.panel.picture import Signals, picture_of_beginning
 from hil.report.rates import Styles
 from hil.report.request import spread
 from hil.report.source import Source
@@ -32,7 +37,7 @@ class View:
     title: str
     ideal: ComplexArray
     symbols: dict[str, ComplexArray]
-    picture: Picture
+    picture: Signals
 
 
 def take_views(source: Source) -> list[View]:
@@ -46,17 +51,30 @@ def take_views(source: Source) -> list[View]:
 
 
 def _view(source: Source, capture: Capture) -> View:
-    frame = source.frame_of(capture)
-    waveform = frame.waveform
+    frame, look = source.frame_of(capture), partial(_look, source, capture)
+    if source.kept.run and capture.stored and is_intact(capture.stored.part):
+        kept, inputs = source.kept.of_receivers(source.receivers), inputs_of(capture)
+        content = kept.recall(f"view-{capture.point}", [*inputs, frame_name(frame)], look)
+    else:
+        content = look()
+    arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+    signals = Signals(*(arrays[each.name] for each in fields(Signals)))
+    symbols = {name: arrays[f"arr_{n}"] for n, name in enumerate(arrays["receivers"].tolist())}
+    return View(
+        describe_point(capture.values), frame.waveform.constellation.points, symbols, signals
+    )
+
+
+def _look(source: Source, capture: Capture) -> bytes:
+    """Decode its beginning, and give what is drawn of it as an .npz file."""
+    frame, content = source.frame_of(capture), io.BytesIO()
     decoder = Decoder(frame, cooperating(source.receivers))
     picture = picture_of_beginning(decoder, prepared(capture, frame), _MAX_SAMPLES)
-    symbols = picture.symbols if waveform.n_bits else {}
-    return View(
-        describe_point(capture.values),
-        waveform.constellation.points,
-        {name: each.ravel()[:: each.size // _MAX_SYMBOLS + 1] for name, each in symbols.items()},
-        picture,
-    )
+    symbols = picture.symbols if frame.waveform.n_bits else {}
+    thinned = [each.ravel()[:: each.size // _MAX_SYMBOLS + 1] for each in symbols.values()]
+    signals: dict[str, Any] = {each.name: getattr(picture, each.name) for each in fields(Signals)}
+    np.savez(content, *thinned, receivers=list(symbols), **signals)
+    return content.getvalue()
 
 
 def constellations_figure(views: list[View], styles: Styles) -> Figure:

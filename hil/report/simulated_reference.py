@@ -1,12 +1,13 @@
 """Simulate each measured point under the same conditions, with ideal radios."""
 
+import json
 from collections.abc import Collection
 from typing import Any
 
 from captures.store.records import Capture
 from hil.campaign.config import CHANNEL_KEYS, RELAY_KEYS
 from hil.report.request import spread
-from hil.report.source import Point, Source
+from hil.report.source import Point, Row, Source
 from hil.studies.simulate import simulate
 from waveforms.errors import InputError, message_inside
 from waveforms.fading.model import ChannelModel
@@ -23,8 +24,7 @@ def add_simulated_reference(source: Source, drawn: Collection[str]) -> None:
     points, causes = spread(wanted, MAX_POINTS), []
     for point in points:
         try:
-            study = _study(source, point, _MAX_SAMPLES / len(points))
-            results = simulate(study, receivers=source.receivers)
+            results = _simulated(source, point, _MAX_SAMPLES / len(points))
         except InputError as error:
             causes.append(message_inside("study", error))
         else:
@@ -39,6 +39,16 @@ def add_simulated_reference(source: Source, drawn: Collection[str]) -> None:
         f"for {len(points) - len(causes)} of {len(source.points)} points",
     ]
     source.simulation_note = ", ".join(parts) + (f" (left out: {causes[0]})" if causes else "")
+
+
+def _simulated(source: Source, point: Point, max_samples: float) -> list[Row]:
+    study = _study(source, point, max_samples)
+    content = source.kept.of_receivers(source.receivers).recall(
+        f"simulated-{point.capture.point}",
+        study | {"waveform": study["waveform"].model_dump_json()},
+        lambda: json.dumps(simulate(study, receivers=source.receivers).rows).encode(),
+    )
+    return list(json.loads(content))
 
 
 def _study(source: Source, point: Point, max_samples: float) -> dict[str, Any]:

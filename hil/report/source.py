@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,8 +11,9 @@ from captures.formats.options import with_chosen_antennas
 from captures.formats.reader import open_captures
 from captures.store.records import FINAL, Capture, RunHeader
 from captures.store.run import is_run, open_run
-from hil.analysis.replay import planned_receivers, replay_phases
-from hil.analysis.results import carries_bits, describe_point
+from hil.analysis.kept import Kept
+from hil.analysis.replay import NotKeptError, Replay, planned_receivers
+from hil.analysis.results import Results, carries_bits, describe_point
 from hil.receivers.registry import ReceiverAlgorithm
 from hil.report.capture_stats import CaptureStats
 from hil.report.request import Request
@@ -49,6 +51,7 @@ class Source:
     capture_stats: CaptureStats
     receivers: Sequence[str | ReceiverAlgorithm]
     sent: Frame | None  # in place of the captures' own
+    kept: Kept
     points: dict[str, Point] = field(default_factory=dict)  # by their values in words
     warnings: list[str] = field(default_factory=list)
     simulation_note: str = ""
@@ -88,18 +91,9 @@ def read_source(path: Path, name: str, request: Request) -> Source:
         capture_stats.add(capture)
     receivers = request.receivers or (() if request.waveform else planned_receivers(header))
     sent = build_frame(request.waveform) if request.waveform else None
-    source = Source(name, header, capture_stats, receivers, sent)
-
-    def chosen(phase: str) -> Iterable[Capture]:
-        if capture_stats.samples > MAX_SAMPLES and not request.all_captures:
-            return _first_share(source, captures(phase))
-        return captures(phase)
-
-    workers = request.workers
-    if workers is None:
-        workers = usable_cores() if capture_stats.samples > _SAMPLES_WORTH_WORKERS else 1
-    with Pool(workers) as pool:
-        results = replay_phases(chosen, receivers, request.waveform, pool, request.on_progress)
+    kept = Kept.beside(path, FINAL, request.options, fresh=not is_run(path))
+    source = Source(name, header, capture_stats, receivers, sent, kept)
+    results = _replay(source, captures, request)
     firsts = {describe_point(each.values): each for each in capture_stats.first_of_point.values()}
     for row in results:
         title = describe_point(row["point"])
@@ -113,6 +107,25 @@ def read_source(path: Path, name: str, request: Request) -> Source:
             f"the run is not complete: {capture_stats.captures:,}{planned} captures"
         )
     return source
+
+
+def _replay(
+    source: Source, captures: Callable[[str], Iterable[Capture]], request: Request
+) -> Results:
+    """Of a large run only a share is decoded, unless the results of all of it are kept."""
+    n_samples, workers = source.capture_stats.samples, request.workers
+    if workers is None:
+        workers = usable_cores() if n_samples > _SAMPLES_WORTH_WORKERS else 1
+    with Pool(workers) as pool:
+        whole = Replay(
+            source.receivers, request.waveform, pool, request.on_progress, kept=source.kept
+        )
+        if n_samples <= MAX_SAMPLES or request.all_captures:
+            return whole.phases(captures)
+        with suppress(NotKeptError):
+            return replace(whole, only_kept=True).phases(captures)
+        share = replace(whole, kept=source.kept.of("share"))
+        return share.phases(lambda phase: _first_share(source, captures(phase)))
 
 
 def _open(

@@ -29,12 +29,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def check_workers(workers: int | None) -> None:
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"workers: must be 1 to {MAX_WORKERS} (got {workers})")
+
+
 class Pool:
     """Use in a `with` block. A task's result must not depend on where or when it runs."""
 
     def __init__(self, workers: int = 1, scheduler: str | None = None) -> None:
-        if not 1 <= workers <= MAX_WORKERS:
-            raise InputError(f"workers: must be 1 to {MAX_WORKERS} (got {workers})")
+        check_workers(workers)
         self._workers, self._scheduler = workers, scheduler
         self._submit: Callable[..., Any] | None = None
         self._losses: tuple[type[BaseException], ...] = (BrokenExecutor,)

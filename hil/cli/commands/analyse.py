@@ -41,6 +41,9 @@ def replay(
     per_frame: Annotated[
         bool, typer.Option("--per-frame", help="List every frame too, for --json or --csv.")
     ] = False,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Neither use nor write the results kept with a run.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     json: JsonFlag = False,
@@ -70,6 +73,7 @@ def replay(
             scheduler=scheduler,
             on_progress=advance,
             per_frame=per_frame,
+            fresh=fresh,
         )
     print_results(results, json, csv)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.console import CsvFile, JsonFlag, counting, print_json, stdout, warn
+from hil.cli.console import CsvFile, JsonFlag, Workers, counting, print_json, stdout, warn
 
 if TYPE_CHECKING:
     from hil.campaign.plan import Plan
@@ -33,6 +33,7 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the plan and show its cost. Nothing transmits.")
     ] = False,
+    workers: Workers = None,
     json: JsonFlag = False,
     csv: CsvFile = None,
 ) -> None:
@@ -41,11 +42,13 @@ def run(
     from hil.campaign.plan import load_plan
     from hil.campaign.runner import new_run_folder
     from hil.cli.tables import check_csv
+    from hil.runtime.parallel import check_workers
     from waveforms.errors import InputError
 
     if resume and out is None:
         raise InputError("--resume needs --out, to name the run to continue")
     check_csv(csv)
+    check_workers(workers)
     plan = load_plan(campaign, bench)
     folder = out or new_run_folder(campaign.stem)
     if dry_run:
@@ -53,9 +56,10 @@ def run(
         return
     again = ["hil", "run", str(campaign), "--out", str(folder)]
     again += ["--bench", bench] if bench else []
+    again += ["--workers", str(workers)] if workers else []
     with raising_on_signals():
         _record(plan, folder, resume=resume, resume_command=shlex.join([*again, "--resume"]))
-        _replay(plan, folder, as_json=json, csv=csv)
+        _replay(plan, folder, workers, as_json=json, csv=csv)
 
 
 def _record(plan: "Plan", folder: Path, *, resume: bool, resume_command: str) -> None:
@@ -79,7 +83,9 @@ def _record(plan: "Plan", folder: Path, *, resume: bool, resume_command: str) ->
             ) from None
 
 
-def _replay(plan: "Plan", folder: Path, *, as_json: bool, csv: Path | None) -> None:
+def _replay(
+    plan: "Plan", folder: Path, workers: int | None, *, as_json: bool, csv: Path | None
+) -> None:
     from hil.analysis.replay import replay
     from hil.cli.tables import print_results
     from waveforms.errors import HilError
@@ -87,7 +93,7 @@ def _replay(plan: "Plan", folder: Path, *, as_json: bool, csv: Path | None) -> N
     try:
         with counting("Replaying", "samples") as advance:
             results = replay(
-                folder, receivers=plan.campaign.receivers, workers=None, on_progress=advance
+                folder, receivers=plan.campaign.receivers, workers=workers, on_progress=advance
             )
     except KeyboardInterrupt:
         command = shlex.join(["hil", "replay", str(folder)])

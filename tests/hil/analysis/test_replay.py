@@ -8,7 +8,7 @@ from scipy.special import erfc
 from captures.recording import Recording
 from captures.store.records import Capture, RunHeader
 from captures.store.writer import RunWriter
-from hil.analysis import replay as replay_module
+from hil.analysis import jobs
 from hil.analysis.decoder import Decoder
 from hil.analysis.replay import replay, replay_captures
 from hil.receivers.registry import ReceiverAlgorithm
@@ -164,8 +164,8 @@ def test_a_recording_needs_its_waveform(cli, tmp_path):
 def test_a_long_recording_loses_and_repeats_no_frame_between_its_jobs(monkeypatch):
     samples = transmit(SFBC.samples, cfo_hz=[0, 2e3], n_frames=40, lead=0)
     samples[20 * 768 : 23 * 768] = 0
-    monkeypatch.setattr(replay_module, "_JOB_SAMPLES", 21 * 768 + 128)
-    monkeypatch.setattr(replay_module, "_PIECE_SAMPLES", 4000)
+    monkeypatch.setattr(jobs, "_JOB_SAMPLES", 21 * 768 + 128)
+    monkeypatch.setattr(jobs, "_PIECE_SAMPLES", 4000)
     (row,) = replay_captures([Capture(Recording.of(samples, 1e6), frame=SFBC)], ["pic"])
     assert (row["captures"], row["frames"], row["frames_missed"], row["ber"]) == (1, 37, 3, 0)
 

@@ -9,7 +9,7 @@ import hil
 from captures.recording import Recording
 from captures.store.records import Capture, RunHeader
 from captures.store.writer import write_run
-from hil.analysis import replay as replay_module
+from hil.analysis import jobs
 from hil.analysis.replay import replay_captures
 from hil.panel.browse import index_run
 from tests.hil.radio import noise
@@ -54,8 +54,8 @@ def row_of(*captures, **options):
 @pytest.fixture(params=["whole", "in pieces"])
 def any_length(request, monkeypatch):
     if request.param == "in pieces":
-        monkeypatch.setattr(replay_module, "_JOB_SAMPLES", 3000)
-        monkeypatch.setattr(replay_module, "_PIECE_SAMPLES", 1700)
+        monkeypatch.setattr(jobs, "_JOB_SAMPLES", 3000)
+        monkeypatch.setattr(jobs, "_PIECE_SAMPLES", 1700)
 
 
 @pytest.mark.parametrize("lost", [0, 3, 7])

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal, special, stats
 
 from benchmarks import coverage
-from hil.analysis import replay as replay_module
+from hil.analysis import jobs
 from hil.analysis.dependence import FrameFacts
 from hil.analysis.replay import replay_captures
 from hil.analysis.results import describe_interval, describe_rate
@@ -159,7 +159,7 @@ def test_replays_cover_the_rate_of_a_long_run(name, truth, warns):
 
 
 def test_workers_change_no_interval(monkeypatch):
-    monkeypatch.setattr(replay_module, "_JOB_SAMPLES", 40_000)
+    monkeypatch.setattr(jobs, "_JOB_SAMPLES", 40_000)
     captures = list(coverage.captures(coverage.CASES["fades-looped"], 1))
     with Pool(2) as pool:
         assert replay_captures(captures, ["pic"], pool=pool) == replay_captures(captures, ["pic"])
