@@ -1,6 +1,6 @@
 """Bring recordings into the store, and take runs out of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -24,7 +24,6 @@ EXPORT_SUFFIXES = {
     "hdf5": (".h5", ".hdf5"),
     "csv": (".csv",),
 }
-_SEARCH_SAMPLES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -76,9 +75,16 @@ def _with_frame(capture: Capture, sent: Frame) -> Capture:
 
 
 def export_run(
-    source: Path, out: Path, format: str | None = None, capture: int | None = None
+    source: Path,
+    out: Path,
+    format: str | None = None,
+    capture: int | None = None,
+    on_progress: Callable[[int], None] | None = None,
 ) -> Transfer:
-    """Write a run, or one capture of it. An .npy file holds one: by default the first."""
+    """Write a run, or one capture of it. An .npy file holds one: by default the first.
+
+    `on_progress` is told how many more samples have been searched for frames, which SigMF marks.
+    """
     format = _export_format(out, format)
     run = open_run(source)
     if out.is_dir():
@@ -101,7 +107,9 @@ def export_run(
         with atomic_file(out) as file:
             write_npy(file, captures[0].samples)
     elif format == "sigmf":
-        out = export_sigmf(out, header, captures, _frames_in)
+        from hil.analysis.annotation import FrameMarker  # Slow to import, so only when needed.
+
+        out = export_sigmf(out, header, captures, FrameMarker(on_progress))
     elif format == "mat":
         export_mat(out, header, captures)
     elif format == "csv":
@@ -139,21 +147,3 @@ def _select(run: Run, number: int | None) -> list[Capture]:
 
 def _left_out(run: Run) -> list[str]:
     return [f"{error}; its captures are left out" for error in run.damaged.values()]
-
-
-def _frames_in(capture: Capture) -> Iterator[tuple[int, int]]:
-    """Where the receiver finds frames: from the training's first sample to the data's last."""
-    from hil.receivers.sync.acquire import acquire  # Slow to import, so only when needed.
-
-    if capture.frame is None:
-        return
-    length = capture.frame.waveform.frame_samples
-    end = 0
-    for start, stop in capture.samples.spans(max(_SEARCH_SAMPLES, 4 * length)):
-        found = acquire(capture.samples.read(start, stop + 2 * length), capture.frame.format)
-        strongest = found.gain_db.argmax(axis=1)
-        for arrivals, transmitter in zip(found.arrival_samples, strongest, strict=True):
-            first = max(start + round(float(arrivals[transmitter])), 0)
-            if first >= end - length // 2:  # Blocks overlap, so a frame may be found twice.
-                end = min(first + length, len(capture.samples))
-                yield first, end - first

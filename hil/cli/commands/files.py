@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from hil.cli.console import JsonFlag, print_json, stderr, stdout, warn
+from hil.cli.console import JsonFlag, counting, print_json, stderr, stdout, warn
 from hil.cli.reading import Channel, Format, Iq, SampleRate, Variable, read_options
 
 if TYPE_CHECKING:
@@ -85,7 +85,9 @@ def export(
     """Write a run in a format that other tools read."""
     from hil.tasks.exchange import export_run
 
-    _report(export_run(run, out, format, capture), as_json)
+    with counting("Exporting", "samples") as advance:
+        transfer = export_run(run, out, format, capture, advance)
+    _report(transfer, as_json)
 
 
 def _report(transfer: "Transfer", as_json: bool) -> None:

@@ -1,5 +1,6 @@
 import csv
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from captures.recording import Recording
 from captures.store.records import Capture, RunHeader
 from captures.store.run import open_run
 from captures.store.writer import write_run
+from hil.analysis import annotation
+from hil.receivers.sync import acquire
 from hil.tasks import exchange
 from tests.captures.helpers import (
     antenna_counts,
@@ -73,7 +76,8 @@ def test_a_run_comes_back_unchanged(cli, run, tmp_path, name):
         assert new.samples.read_exactly().tobytes() == old.samples.read_exactly().tobytes()
         assert new.samples.sample_rate_hz == 1e6
         if name != "x.csv":
-            assert vars(new) | {"samples": None} == vars(old) | {"samples": None}
+            own = {"samples": None, "stored": None}
+            assert vars(new) | own == vars(old) | own
             assert (new.samples.full_scale, after.header) == (1, before.header)
 
 
@@ -193,7 +197,7 @@ def test_attached_arrays_are_never_lost_in_silence(cli, tmp_path):
 
 
 def test_sigmf_annotates_each_frame_once(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(exchange, "_SEARCH_SAMPLES", 1)
+    monkeypatch.setattr(annotation, "_SEARCH_SAMPLES", 1)
     layout = FRAME.waveform
     heard = np.concatenate([np.zeros(37), np.tile(FRAME.samples.sum(axis=0), 7), np.zeros(50)])
     heard += np.random.default_rng(0).normal(0, 0.005, (len(heard), 2)) @ [1, 1j]
@@ -207,6 +211,33 @@ def test_sigmf_annotates_each_frame_once(cli, tmp_path, monkeypatch):
         (mark["core:sample_start"], mark["core:sample_count"])
         for mark in recording.get_annotations()
     ] == [(start, layout.frame_samples) for start in (*starts, *starts + len(heard))]
+
+
+def marked_starts(path):
+    return [mark["core:sample_start"] for mark in sigmf.fromfile(path).get_annotations()]
+
+
+def test_sigmf_searches_once_for_many_captures_and_tells_its_progress(tmp_path, monkeypatch):
+    monkeypatch.setattr(acquire, "estimate_links", search := Mock(wraps=acquire.estimate_links))
+    period, rng = FRAME.waveform.period_samples, np.random.default_rng(0)
+    leads = [40] * 10 + [41, 90, 40]
+    heard = [np.pad(FRAME.samples.sum(axis=0), (lead, 100 - lead)) for lead in leads]
+    heard += rng.normal(0, 0.005, (len(leads), period + 100, 2)) @ [1, 1j]
+    captures = [Capture(Recording.of(x, 1e6), index=n, frame=FRAME) for n, x in enumerate(heard)]
+    write_run(tmp_path / "run", RunHeader(len(leads)), captures)
+    exchange.export_run(tmp_path / "run", tmp_path / "x.sigmf", on_progress=(told := []).append)
+    firsts = (period + 100) * np.arange(len(leads)) + leads + FRAME.waveform.training_start
+    assert marked_starts(tmp_path / "x.sigmf") == firsts.tolist()
+    assert search.call_count <= 2
+    assert told == [period + 100] * len(leads)
+
+
+def test_sigmf_marks_a_frame_that_a_fade_hides(tmp_path):
+    known = {"metadata": {"channel": "Rayleigh"}, "arrays": {"frame_starts": np.array([30, 900])}}
+    faded = Capture(Recording.of(np.zeros(2000, complex), 1e6), frame=FRAME, frames=2, **known)
+    write_run(tmp_path / "run", RunHeader(1), [faded])
+    exchange.export_run(tmp_path / "run", tmp_path / "x.sigmf")
+    assert marked_starts(tmp_path / "x.sigmf") == [30, 900]
 
 
 def test_a_long_recording_is_one_continuous_capture(cli, tmp_path):
