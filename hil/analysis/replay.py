@@ -33,6 +33,8 @@ from waveforms.layout import Waveform
 
 # Below this, starting more processes takes longer than the replay.
 _BYTES_WORTH_WORKERS = 64 << 20
+# A noisy point can take ten times as long as the next, and workers should not wait for it.
+_AHEAD = 6
 _STORED_PAYLOADS = (
     "the waveform given is not the one stored: its payload is ignored, and each frame is scored "
     "against the payload that the run stores for it"
@@ -198,7 +200,7 @@ class Replay:
                 kept.write(f"point-{point}", digests[point], content)
 
         revisited = set()
-        for point, outcomes in groupby(self.pool.map(run_job, jobs), attrgetter("point")):
+        for point, outcomes in groupby(self.pool.map(run_job, jobs, _AHEAD), attrgetter("point")):
             for outcome in outcomes:
                 damage += outcome.damage
                 digests[point].append(outcome.digest)

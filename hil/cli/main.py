@@ -15,6 +15,7 @@ from hil.cli import commands
 from hil.cli.commands.tui import has_terminal
 from hil.cli.console import stderr
 from hil.runtime.blas import ONE_THREAD_ENVIRONMENT
+from hil.runtime.garbage import collect_rarely
 
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
 _TYPER_INTERRUPTED = 130
@@ -62,7 +63,9 @@ def main(arguments: list[str] | None = None) -> None:
     compilation.handlers = [_Notice()]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit its code page.
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # Then the process is ours.
+        collect_rarely()
+        arguments = sys.argv[1:]
     try:
         arguments = arguments or ["tui" if has_terminal() else "--help"]
         status = app(arguments, prog_name="hil", standalone_mode=False) or 0

@@ -14,6 +14,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from hil.runtime.blas import ONE_THREAD_ENVIRONMENT, one_blas_thread
+from hil.runtime.garbage import collect_rarely, exempt_what_is_loaded
 from waveforms.errors import HilError, InputError
 
 MAX_WORKERS = 256
@@ -63,7 +64,7 @@ class Pool:
             )
             self._open.callback(_join_feeders, set(threading.enumerate()))
             self._open.callback(executor.shutdown, kill_workers=True)
-            self._submit = executor.submit
+            self._submit = partial(executor.submit, _run_in_worker)
         else:
             _keep_freed_memory()
             self._open.enter_context(one_blas_thread())
@@ -73,9 +74,12 @@ class Pool:
         self._open.close()
 
     def map(
-        self, function: Callable[[_Task], _Result], tasks: Iterable[_Task]
+        self, function: Callable[[_Task], _Result], tasks: Iterable[_Task], ahead: int = 2
     ) -> Iterator[_Result]:
-        """Only a few tasks are drawn ahead, so there may be endlessly many, and memory is flat."""
+        """There may be endlessly many tasks, as only `ahead` for each worker are drawn in advance.
+
+        While one task is slow, the other workers have only those to go on with.
+        """
         if self._submit is None:
             yield from map(function, tasks)
             return
@@ -83,7 +87,7 @@ class Pool:
         try:
             for task in tasks:
                 pending.append(self._submit(function, task))
-                if len(pending) >= 2 * self._workers:
+                if len(pending) >= ahead * self._workers:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -117,6 +121,12 @@ def _start_worker(jit_log_level: int) -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("hil.jit").setLevel(jit_log_level)
     _keep_freed_memory()
+    collect_rarely()
+
+
+def _run_in_worker(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    exempt_what_is_loaded()  # Unpickling the task has imported all that it needs.
+    return function(task)
 
 
 def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
