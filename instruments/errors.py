@@ -56,3 +56,7 @@ class InstrumentTimeoutError(TransientError):
 
 class StateLostError(TransientError):
     """The instrument no longer holds its settings: it rebooted, or someone changed them."""
+
+
+class OverriddenError(StateLostError):
+    """Someone else has switched an output off or changed a setting. A bench does not undo that."""

@@ -123,7 +123,27 @@ class Instrument(Protocol):
         """Make one cheap round trip."""
 
     def check(self) -> None:
-        """Read the settings afresh. Raise `StateLostError` if they are not as last set."""
+        """Read the settings afresh. Raise `StateLostError` if they are not as last set.
+
+        That is an `OverriddenError`, unless a restart explains the change.
+        """
+
+
+@runtime_checkable
+class SharedInstrument(Instrument, Protocol):
+    """One that other programs, or a hand on its front panel, can reach while a bench uses it."""
+
+    def check_control(self) -> None:
+        """Like `check`, but over a new connection if need be, and harmless when not open.
+
+        A bench asks this before it mutes for reasons of its own, which would hide another's mute.
+        """
+
+    def halt(self) -> None:
+        """Mute, and make a harmless change that any other user's `check` will notice.
+
+        An output that its user has off for a moment would otherwise keep no trace of the mute.
+        """
 
 
 @runtime_checkable

@@ -28,7 +28,7 @@ class BenchLockedError(HilError):
 
 
 class HaltedError(HilError):
-    """Someone has run `hil mute`, so the bench stays silent until it is opened again."""
+    """Someone else has muted or changed the bench, so it stays silent until it is opened again."""
 
 
 class NoSignalError(HilError):

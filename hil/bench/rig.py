@@ -1,31 +1,39 @@
 """A bench's instruments as one unit: create, open, configure, mute and close them together."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from hil.bench.config import BenchConfig
 from hil.bench.environment import Environment, HardwareEnvironment
+from hil.bench.safety.at_once import at_once
 from hil.bench.safety.mute import MuteState
 from hil.bench.safety.power import level_ceilings_dbm
 from hil.bench.simulation import SimulatedEnvironment
 from instruments.antennas import capture_from, configure_receiver
-from instruments.errors import AddressError, InstrumentError
+from instruments.errors import AddressError, InstrumentError, OverriddenError
 from instruments.protocols import (
     Identity,
     Instrument,
     RawCapture,
     Receiver,
     RxSettings,
+    SharedInstrument,
     Transmitter,
     TxSettings,
 )
 from instruments.registry import create_instrument
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.errors import InputError
+
+# A mute "for a while" is one that the bench will undo, so it first looks for someone else's.
+# A "halt" is meant to stop whoever else is using the instruments.
+Muting = Literal["now", "for a while", "halt"]
+
+_RESERVE_BYTES = 1 << 22
 
 
 class Rig:
@@ -54,6 +62,7 @@ class Rig:
         self.identities: dict[str, Identity] = {}
         self._requested: dict[tuple[str, str], Any] = {}
         self._read_back: dict[tuple[str, str], Any] = {}
+        self._reserve = b""  # memory to mute with, when there is no other
 
     def _create(self, name: str) -> Instrument:
         config = self.config.instruments[name]
@@ -84,7 +93,9 @@ class Rig:
 
     def open(self) -> None:
         """Connect, or reconnect. One failure does not keep the others from being muted."""
+        self.check_control()
         self._read_back.clear()
+        self._reserve = bytes(_RESERVE_BYTES)
         failures = []
         for name, instrument in self.instruments.items():
             try:
@@ -100,31 +111,60 @@ class Rig:
         for name in sorted(self.instruments, key=lambda name: name not in self.transmitters):
             self.instruments[name].close()
 
-    def silence(self, *, everything: bool = False) -> list[InstrumentError]:
+    def silence(self, how: Muting = "now", *, everything: bool = False) -> list[InstrumentError]:
         """Mute every transmitter at once, so that a dead one delays none. Returns the failures."""
         names = dict.fromkeys(self.instruments if everything else self.transmitters)
         names |= dict.fromkeys(self.mute_state.live)  # a relay's source among them
-        if self.environment.repeatable or len(names) == 1:
-            outcomes = [self._try_mute(name) for name in names]
-        else:
-            with ThreadPoolExecutor(len(names)) as pool:
-                outcomes = list(pool.map(self._try_mute, names))
-        return [error for error in outcomes if error]
+        failures: dict[str, InstrumentError | None] = dict.fromkeys(names)
 
-    def _try_mute(self, name: str) -> InstrumentError | None:
+        def mute(name: str) -> None:
+            try:
+                self._mute(name, how)
+            except Exception as error:  # Whatever one driver does, the others must be muted.
+                failures[name] = failure = _as_failure(name, error)
+                # One without a usable address cannot be something that we have switched on.
+                if name in self.mute_state.live or not isinstance(error, AddressError):
+                    self.mute_state.note_failure(name, failure)
+            else:
+                self.mute_state.note_silent(name)
+
+        at_once(mute, names, helpers=not self.environment.repeatable)
+        return [error for error in failures.values() if error]
+
+    def _mute(self, name: str, how: Muting) -> None:
+        instrument = self.instruments[name]
         try:
-            self.instruments[name].mute()
-        except InstrumentError as error:
-            # One without a usable address cannot be something that we have switched on.
-            if name in self.mute_state.live or not isinstance(error, AddressError):
-                self.mute_state.note_failure(name, error)
-            return error
-        self.mute_state.note_silent(name)
-        return None
+            if how == "for a while":
+                self._look_at(name)
+            if how == "halt" and isinstance(instrument, SharedInstrument):
+                instrument.halt()
+            else:
+                instrument.mute()
+        except MemoryError:
+            self._reserve = b""
+            instrument.mute()
+
+    def check_control(self, *names: str) -> None:
+        """Raise if someone else has been at these instruments, or by default at any."""
+        for name in names or self.instruments:
+            self._look_at(name)
+        if names or self.identities:  # The first opening mutes, so it is never refused.
+            self.mute_state.refuse_if_halted()
+
+    def _look_at(self, name: str) -> None:
+        instrument = self.instruments[name]
+        # Any other failure shows again at the next call, and must not keep a mute from going out.
+        with suppress(Exception):
+            try:
+                if isinstance(instrument, SharedInstrument):
+                    instrument.check_control()
+            except OverriddenError as error:
+                self.mute_state.note_override(error)
 
     def configure(self, sample_rate_hz: float, antennas: int = 1) -> None:
         """Tune everything, with the transmitters muted and at their lowest level."""
         config = self.config
+        self.check_control()
         wanted_rx = RxSettings(
             sample_rate_hz, config.carrier_hz, config.receiver_gain_db, antennas=antennas
         )
@@ -204,6 +244,12 @@ class Rig:
     def _record(self, name: str, key: str, wanted: Any, actual: Any) -> None:
         self._requested[name, "tx"] = replace(self._requested[name, "tx"], **{key: wanted})
         self._read_back[name, "tx"] = replace(self._read_back[name, "tx"], **{key: actual})
+
+
+def _as_failure(name: str, error: Exception) -> InstrumentError:
+    if isinstance(error, InstrumentError):
+        return error
+    return InstrumentError(name, f"muting it failed with {error!r}")
 
 
 def _environment(config: BenchConfig) -> Environment:

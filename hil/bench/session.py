@@ -14,16 +14,23 @@ from hil.bench.checks import check_rig
 from hil.bench.config import BenchConfig
 from hil.bench.control.loop import ControlLoop
 from hil.bench.control.verified import VerifiedCapture
-from hil.bench.errors import explain, give_up
+from hil.bench.errors import HaltedError, explain, give_up
 from hil.bench.measurement.calibration import Calibration, calibrate
-from hil.bench.rig import Rig
+from hil.bench.rig import Muting, Rig
 from hil.bench.safety.locks import locked
 from hil.bench.safety.mute import MuteState
 from hil.bench.safety.signals import raising_on_signals, uninterrupted
+from hil.bench.safety.watch import HaltWatch
 from hil.bench.targets import Targets
 from hil.bench.variation.cycle import STEADY, Draw, Variation
 from hil.runtime.blas import one_blas_thread
-from instruments.errors import BusyError, InstrumentError, MutedError, TransientError
+from instruments.errors import (
+    BusyError,
+    InstrumentError,
+    MutedError,
+    OverriddenError,
+    TransientError,
+)
 from waveforms.errors import HilError
 from waveforms.frames import Frame
 
@@ -57,6 +64,7 @@ class Bench:
         self._targets, self._antennas, self._variation = Targets(), 1, STEADY
         self._seed: int | None = None
         self._hops: dict[str | None, Bench] = {}
+        self._watch = None if lender else HaltWatch(self.mute_state, self.rig.silence)
         self._connected = False
         self._calibrated_at_zero = False  # of a repeatable environment's time
         self._fresh = False  # the calibration has not been used yet, so repeating it cannot help
@@ -156,6 +164,8 @@ class Bench:
     def open(self) -> None:
         self.rig.level_limits_dbm()
         self.rig.open()
+        if self._watch and not self._environment.repeatable:
+            self._watch.start()
         self._connected = True
 
     def close(self) -> None:
@@ -165,6 +175,8 @@ class Bench:
                 if self.transmitting:
                     self._stop(warn=True)
             finally:
+                if self._watch:
+                    self._watch.stop()
                 self.rig.close()
 
     def _hand_over(self, other: "Bench") -> None:
@@ -203,10 +215,13 @@ class Bench:
             try:
                 return action(self._ready())
             except BaseException as error:
+                if isinstance(error, OverriddenError):
+                    self.mute_state.note_override(error)
+                # Someone else's mute lands in mid-step, where it looks like any fault.
+                is_fault = isinstance(error, HilError) and not isinstance(error, HaltedError)
                 with uninterrupted():
-                    self._stop()
-                if isinstance(error, HilError):
-                    # `hil mute` switches outputs off in mid-step, which looks like a fault.
+                    self._stop("for a while" if is_fault else "now")
+                if is_fault:
                     self.mute_state.refuse_if_halted()
                 if isinstance(error, InstrumentError) and self.mute_state.muted:
                     raise MutedError("bench", "the transmitters are muted") from None
@@ -269,9 +284,9 @@ class Bench:
         self._fresh = True
         return self.calibration
 
-    def _stop(self, *, warn: bool = False) -> None:
+    def _stop(self, how: Muting = "for a while", *, warn: bool = False) -> None:
         """Mute and end the loop, keeping what it learnt about the oscillators."""
-        failures = self.rig.silence()
+        failures = self.rig.silence("now" if self.mute_state.muted else how)
         loop, self.loop = self.loop, None
         if loop:
             loop.playback.finish()
@@ -293,22 +308,12 @@ def open_bench(
         # A daemon thread never leaves its block when the program ends.
         atexit.register(bench.rig.close)
         try:
+            bench.mute_state.lift_halt()
             bench.open()
             yield bench
         finally:
             bench.close()
             atexit.unregister(bench.rig.close)
-
-
-def mute_bench(
-    config: BenchConfig, mute_state: MuteState | None = None
-) -> dict[str, InstrumentError | None]:
-    """Mute every instrument that can be reached, whoever holds the lock. Maps names to failures."""
-    rig = Rig(config, mute_state)
-    with uninterrupted():
-        failures = {error.instrument: error for error in rig.silence(everything=True)}
-        rig.close()
-    return {name: failures.get(name) for name in rig.instruments}
 
 
 def _same(frame: Frame, other: Frame) -> bool:

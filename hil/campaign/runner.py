@@ -213,6 +213,7 @@ class Runner:
     def _call_user(self, point: Point, bench: Bench) -> dict[str, Any]:
         if self._before_point is None:
             return {}
+        bench.rig.check_control()  # while someone else's mute still shows
         bench.mute()
         self._keeper.flush()
         returned = self._before_point(copy.deepcopy(point.values))

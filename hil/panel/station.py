@@ -161,7 +161,7 @@ class Station:
             self.note = note
 
     def _silence_unopened(self) -> None:
-        from hil.bench.session import mute_bench
+        from hil.bench.silencing import mute_bench
 
         for error in mute_bench(self.config, self._mute_state).values():
             if error and not isinstance(error, AddressError):

@@ -9,9 +9,9 @@ from weakref import WeakValueDictionary
 from captures.atomic import WriteError
 from hil.bench.config import BenchConfig
 from hil.bench.errors import HaltedError
-from hil.bench.safety.locks import lift_halt
 from hil.bench.safety.mute import MuteState
-from hil.bench.session import Bench, mute_bench
+from hil.bench.session import Bench
+from hil.bench.silencing import mute_bench
 from hil.campaign import events
 from hil.campaign.runner import Runner
 from hil.service.admission import Limits, admit, plan_for
@@ -137,9 +137,9 @@ class Dispatcher:
         with self._changed:
             self._muted = True
             self._enforce()
-        _log.info("the bench is muted")
         try:
             self._steer(idle_too=True)
+            _log.info("the bench is muted")
         finally:
             with self._changed:
                 self._remember_mute()
@@ -206,7 +206,7 @@ class Dispatcher:
             # It becomes the service's own mute, which holds the queue until someone undoes it.
             with self._changed, suppress(WriteError):
                 self._muted = True
-                lift_halt(self.config)
+                self._mute_state.lift_halt()
                 self._remember_mute()
         except Exception as error:
             if not isinstance(error, HilError):

@@ -11,6 +11,7 @@ import numpy as np
 from instruments.config import InstrumentConfig
 from instruments.errors import (
     InstrumentError,
+    InstrumentTimeoutError,
     MutedError,
     SettingRefusedError,
     TransientError,
@@ -81,6 +82,8 @@ class Pluto:
                 for device in (DAC, ADC):
                     connection.claim(device, models.KERNEL_BLOCKS)
                 self._state.wake(connection)
+                if self._connection is None:  # a reconnection must not wipe the mark
+                    self._state.mark_halted(connection, False)
             except BaseException:
                 connection.close()
                 raise
@@ -125,6 +128,22 @@ class Pluto:
             self._state.check(self._connected)
             self._verified = True
 
+    def check_control(self) -> None:
+        with self._lock:
+            if self._connection is None:
+                return
+            try:
+                self.check()
+            except (UnreachableError, InstrumentTimeoutError):
+                self._state.may_have_restarted = True
+                with closing(self._connect()) as connection:
+                    self._state.check(connection)
+
+    def halt(self) -> None:
+        with closing(self._connect()) as connection:
+            self._state.silence(connection)
+            self._state.mark_halted(connection, True)
+
     def configure_tx(self, settings: TxSettings) -> TxSettings:
         with self._lock:
             connection = self._connected
@@ -151,6 +170,7 @@ class Pluto:
             if len(level_dbm) != self._channels_in_use():
                 cause = f"{len(level_dbm)} levels were given for {len(self._gains_db)} channels"
                 raise SettingRefusedError(self.name, cause)
+            self._state.check(self._connected, switches_only=True)  # or a level would undo a mute
             return self._set_levels(level_dbm)
 
     def play(self, samples: ComplexArray) -> None:
@@ -234,6 +254,7 @@ class Pluto:
         """Hang up. The dead connection stays, so that `close` knows there is a radio to mute."""
         self._end_buffer(orderly=False)
         if self._connection:
+            self._state.may_have_restarted = True
             self._connection.close()
 
     def _silence(self) -> None:
@@ -281,6 +302,7 @@ class Pluto:
                 self._state.set_gains(connection, self._gains_db)
                 if self._mutes != mutes:
                     raise MutedError(self.name, "it was muted while starting")
+                self._state.check(connection, switches_only=True)  # for a `halt` meanwhile
             except BaseException:
                 with suppress(InstrumentError):
                     self.mute()

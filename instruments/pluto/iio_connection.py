@@ -44,6 +44,7 @@ _EXTRAS = {
     "temperature_mc": (PHY, "temp0", False, "input"),
     "xo_correction": (PHY, None, False, "xo_correction"),
     "ensm_mode": (PHY, None, False, "ensm_mode"),
+    "tone_phase": (DAC, "altvoltage1", True, "phase"),
     "dac_rate": (DAC, "voltage0", True, "sampling_frequency"),
     "adc_rate": (ADC, "voltage0", False, "sampling_frequency"),
 }

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from instruments.errors import SettingRefusedError, StateLostError
+from instruments.errors import OverriddenError, SettingRefusedError, StateLostError
 from instruments.pluto.iio_connection import IioConnection
 from instruments.pluto.models import MIN_TX_GAIN_DB
 from instruments.protocols import Details
@@ -15,6 +15,9 @@ _MAX_BANDWIDTH_HZ = {"tx": 40_000_000, "rx": 56_000_000}
 _TONES_PER_CHANNEL = 4
 # The I/Q loop takes a real-valued signal, such as BPSK, for an imbalance and distorts it.
 _TRACKING = {"quadrature_tracking": 0, "rf_dc_tracking": 1, "bb_dc_tracking": 1}
+# A halt is marked in the phase of a silent test tone, in thousandths of a degree.
+_USUAL_PHASE, _HALTED_PHASE, _PHASE_TOLERANCE = 90_000, 135_000, 100
+_SWITCHES = ("tx_lo_powerdown", "tx_hardwaregain_chan0", "tx_hardwaregain_chan1", "ensm_mode")
 
 
 class State:
@@ -23,6 +26,7 @@ class State:
     def __init__(self, name: str) -> None:
         self._name = name
         self._held: dict[str, Any] = {}
+        self.may_have_restarted = False  # a connection was lost since the last `check` that passed
         self._requested_rate_hz = 0
         self._found_rx_gains: list[tuple[str, float]] = []  # each channel's mode and gain in dB
 
@@ -42,12 +46,29 @@ class State:
         self._held[setting] = actual
         return actual
 
-    def check(self, connection: IioConnection) -> None:
-        for setting, expected in list(self._held.items()):
-            actual = connection.get(setting)
-            if actual != expected:
-                cause = f"{setting} has changed from {expected} to {actual}"
-                raise StateLostError(self._name, cause, "it rebooted, or another program set it")
+    def check(self, connection: IioConnection, *, switches_only: bool = False) -> None:
+        """A restart breaks the connection, and changes more than whether the output is on."""
+        if abs(connection.get("tone_phase") - _HALTED_PHASE) < _PHASE_TOLERANCE:
+            raise OverriddenError(self._name, "`hil mute` has been run on it")
+        changes = {
+            setting: f"{setting} has changed from {held} to {actual}"
+            for setting, held in list(self._held.items())
+            if (setting in _SWITCHES or not switches_only)
+            and (actual := connection.get(setting)) != held
+        }
+        if changes and switches_only:
+            self.check(connection)
+        elif changes:
+            cause = changes[min(changes, key=lambda setting: setting not in _SWITCHES)]
+            # A radio starts with its oscillator on, which is all that shows if nothing was set yet.
+            was_off = self._held.get("tx_lo_powerdown") and "tx_lo_powerdown" in changes
+            if self.may_have_restarted and (was_off or changes.keys() - _SWITCHES):
+                raise StateLostError(self._name, cause, "it has restarted")
+            raise OverriddenError(self._name, cause)
+        self.may_have_restarted &= switches_only
+
+    def mark_halted(self, connection: IioConnection, halted: bool) -> None:
+        connection.set("tone_phase", _HALTED_PHASE if halted else _USUAL_PHASE)
 
     def silence(self, connection: IioConnection) -> None:
         """Without a buffer the radio still leaks its carrier, and sends its test tones."""
@@ -57,7 +78,7 @@ class State:
             if connection.get("ensm_mode") != "sleep":
                 raise
             # Asleep, the chip refuses every setting. On alert it takes them, with both paths off.
-            connection.set("ensm_mode", "alert")
+            self.apply(connection, "ensm_mode", "alert")
             self.set_gains(connection, ())
         self.apply(connection, "tx_lo_powerdown", 1)
         connection.set("dds_scales", [0.0] * _TONES_PER_CHANNEL * connection.channels)
@@ -66,6 +87,7 @@ class State:
         """Switch on both signal paths, which another program may have left off to save power."""
         if connection.get("ensm_mode") != "fdd":
             self.apply(connection, "ensm_mode", "fdd")
+        self._held["ensm_mode"] = "fdd"
 
     def set_gains(self, connection: IioConnection, gains_db: Sequence[float]) -> list[float]:
         """Set the first transmit channels, and turn the others right down."""
@@ -82,7 +104,7 @@ class State:
 
     def set_rate(self, connection: IioConnection, rate_hz: int) -> None:
         """Start afresh at a new rate, which both directions share."""
-        self._held.clear()
+        self._held = {key: held for key, held in self._held.items() if key in _SWITCHES}
         self.silence(connection)
         self.apply(connection, "sample_rate", rate_hz, _RATE_TOLERANCE_HZ)
         self.silence(connection)  # a new rate has been reported to reset the transmit gain

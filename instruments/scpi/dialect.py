@@ -52,6 +52,7 @@ class Dialect(ABC):
     def silence(self) -> None:
         # All go out before any is checked, so that one refusal cannot leave another output on.
         for header in self.switches:
+            self.panel.held.pop(header, None)
             self.panel.link.write(self.panel.command(header, False))
         self.panel.errors()
         for header in self.switches:

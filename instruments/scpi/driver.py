@@ -13,6 +13,7 @@ from instruments.errors import (
     InstrumentError,
     MutedError,
     SettingRefusedError,
+    StateLostError,
     TransientError,
     UnreachableError,
 )
@@ -58,6 +59,7 @@ class Generator:
         self._link: VisaConnection | None = None
         self._dialect: Dialect | None = None  # None while closed
         self._settings: TxSettings | None = None  # as asked for
+        self._lasting: set[str] = set()  # the headers that a change of waveform leaves alone
         self._mutes = 0
         self._mutes_when_armed: int | None = None  # set while it waits for `fire`
 
@@ -109,7 +111,18 @@ class Generator:
 
     def check(self) -> None:
         with self._call() as dialect:
-            dialect.panel.verify()
+            dialect.panel.verify(dialect.switches)
+
+    def check_control(self) -> None:
+        if self._dialect:
+            try:
+                self.check()
+            except UnreachableError:  # The next call makes a new connection.
+                self.check()
+
+    def halt(self) -> None:
+        self.mute()
+        self._silence_over_new_link(reset=True)
 
     def configure_tx(self, settings: TxSettings) -> TxSettings:
         capabilities = self.tx_capabilities
@@ -122,12 +135,14 @@ class Generator:
             dialect.silence()
             # The only way to be rid of every sweep, modulation and offset that was left on.
             dialect.panel.held.clear()
+            dialect.panel.may_have_restarted = False
             dialect.panel.send("*RST", slow=True)
             dialect.silence()
             dialect.prepare(self._config.reference == "external")
             carrier_hz = None
             if capabilities.carrier_hz and settings.carrier_hz:
                 carrier_hz = dialect.set_carrier(settings.carrier_hz)
+            self._lasting = set(dialect.panel.held)
             level_dbm = dialect.set_level(level_dbm)
             sample_rate_hz = dialect.set_rate(settings.sample_rate_hz)
             self._settings = settings
@@ -168,17 +183,21 @@ class Generator:
         signal = self._require_samples(samples)
         with self._call() as dialect:
             settings, self._mutes_when_armed = self._configured(), None
+            panel = dialect.panel
+            panel.verify(dialect.switches)  # while someone else's mute still shows
+            panel.held = {key: held for key, held in panel.held.items() if key in self._lasting}
             dialect.silence()
             dialect.load(signal, settings.sample_rate_hz)
             # Selecting a waveform can move the level and the rate.
             dialect.set_level(settings.level_dbm[0])
             dialect.set_start(start)
             dialect.set_rate(settings.sample_rate_hz)
-            dialect.panel.verify()
+            panel.verify(dialect.switches)
             self._stop_if_muted(mutes)
             try:
                 dialect.switch_on(start)
-            except SettingRefusedError:
+                panel.verify(dialect.switches)  # a `halt` may have come just before the switch
+            except (SettingRefusedError, StateLostError):
                 dialect.silence()
                 raise
             self._stop_if_muted(mutes)
@@ -213,6 +232,7 @@ class Generator:
         return self._catalogue.dialects[identity.model](link, identity.model), identity
 
     def _reconnect(self, dialect: Dialect) -> None:
+        dialect.panel.may_have_restarted = True
         dialect.panel.link = self._greet(dialect.model)[0].panel.link
         dialect.panel.errors()  # those of the exchange that failed
 
@@ -230,11 +250,17 @@ class Generator:
         finally:
             self._lock.release()
 
-    def _silence_over_new_link(self) -> None:
+    def _silence_over_new_link(self, *, reset: bool = False) -> None:
         """Needs no lock, so it works whatever the other thread is stuck in."""
         opened = self._dialect
+        if opened:
+            for header in opened.switches:
+                opened.panel.held.pop(header, None)
         dialect, _ = self._greet(opened.model if opened else None, own=False)
         try:
+            if reset:
+                dialect.panel.link.write("*RST")
+                dialect.panel.wait()
             dialect.silence()
         finally:
             dialect.panel.link.drop()

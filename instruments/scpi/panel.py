@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections.abc import Collection
 
-from instruments.errors import SettingRefusedError, StateLostError
+from instruments.errors import OverriddenError, SettingRefusedError, StateLostError
 from instruments.scpi.visa_connection import VisaConnection
 
 Value = bool | float | str
@@ -17,6 +18,7 @@ class Panel:
     def __init__(self, link: VisaConnection) -> None:
         self.link = link
         self.held: dict[str, str] = {}  # by header, the reply that the instrument last gave
+        self.may_have_restarted = False  # a connection was lost since the last `verify` that passed
 
     def send(self, command: str, *, slow: bool = False) -> None:
         """Send a command and raise if it queued an error. `slow` first waits for it to finish."""
@@ -39,11 +41,13 @@ class Panel:
 
     def set(self, header: str, value: bool | str, *, fix: str = "") -> None:
         """Set a switch or a choice. Give a choice in its short form, as it is read back."""
+        self.held.pop(header, None)
         self.send(self.command(header, value))
         self.expect(header, value, fix=fix)
 
     def set_number(self, header: str, value: float, tolerance: float = 0.0) -> float:
         """Set a number, and return it as read back."""
+        self.held.pop(header, None)
         self.send(self.command(header, value))
         return _number(self.expect(header, value, tolerance))
 
@@ -56,15 +60,24 @@ class Panel:
         self.held[header] = reply
         return reply
 
-    def verify(self) -> None:
-        """Read every setting afresh, and raise if one has changed or an error has come up."""
-        for header, held in self.held.items():
-            if (reply := self.read(header)) != held:
-                raise StateLostError(
-                    self.link.name,
-                    f"{header} has changed from {held} to {reply[:60]}",
-                    "it has restarted, or someone else is using it",
-                )
+    def verify(self, switches: Collection[str] = ()) -> None:
+        """Read every setting afresh, and raise if one has changed or an error has come up.
+
+        A restart breaks the connection, and changes more than the output's `switches`.
+        """
+        changes = {
+            header: (held, reply)
+            for header, held in list(self.held.items())
+            if (reply := self.read(header)) != held
+        }
+        if changes:
+            header = min(changes, key=lambda header: header not in switches)
+            held, reply = changes[header]
+            cause = f"{header} has changed from {held} to {reply[:60]}"
+            if self.may_have_restarted and changes.keys() - switches:
+                raise StateLostError(self.link.name, cause, "it has restarted")
+            raise OverriddenError(self.link.name, cause)
+        self.may_have_restarted = False
         if errors := self.errors():
             raise StateLostError(self.link.name, f"it reports {errors[0]}")
 

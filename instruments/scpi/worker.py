@@ -36,7 +36,7 @@ class Worker:
         self._threaded = True
         try:
             threading.Thread(target=self._work, name="visa", daemon=True).start()
-        except RuntimeError:  # the interpreter is exiting, and the last mute must still go out
+        except (RuntimeError, MemoryError):  # a mute must go out, even as the interpreter exits
             self._threaded = False
 
     def submit(self, call: Callable[[], T]) -> Job[T]:

@@ -131,6 +131,8 @@ class ControlLoop:
         if verified_by != "design":
             flags += witness.faults + witness.verdict.flags
             self._correct(witness, DEADBAND)
+            if not (witness.faults or witness.verdict.in_place):
+                self.align(targets)  # That correction was in whole samples, and may be one off.
         if verified_by != "design" or doubted:
             self.apply(targets)
         self._rig.check()

@@ -98,6 +98,7 @@ class Playback:
         leader, layout = next(iter(self._groups)), self._frame.waveform
         # A leader pulses the trigger cable while it plays, so it stops first and is armed last.
         if len(self._groups) > 1:
+            self._rig.check_control(leader)
             self._rig.transmitters[leader].mute()
         for name in reversed(self._groups):
             transmitter = cast(TriggeredTransmitter, self._rig.transmitters[name])

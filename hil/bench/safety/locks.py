@@ -1,7 +1,8 @@
 """One user for each instrument on this computer. The system frees a lock when its holder dies."""
 
 import hashlib
-import tempfile
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -9,6 +10,9 @@ from pathlib import Path
 from captures.store.lock import file_lock
 from hil.bench.config import BenchConfig
 from hil.bench.errors import BenchLockedError
+
+# Not the temporary folder, which depends on the user and on the shell.
+_FOLDER = Path("C:/ProgramData" if sys.platform == "win32" else "/tmp") / "hil-bench-locks"
 
 
 @contextmanager
@@ -21,28 +25,27 @@ def locked(config: BenchConfig) -> Iterator[None]:
                 "computer",
                 fix="wait for it to finish, or stop it",
             )
+            _make_folder()
             held.enter_context(file_lock(path, in_use))
         lift_halt(config)
         yield
 
 
 def is_locked(config: BenchConfig) -> bool:
-    try:
-        with locked(config):
-            return False
-    except BenchLockedError:
-        return True
+    """Whether a lock lies there. Its holder may have been killed."""
+    return _any_exists(config, "lock")
 
 
 def halt(config: BenchConfig) -> None:
-    """Forbid whoever holds the bench to transmit. It would take a mere mute for a fault to mend."""
+    """Tell whoever holds the bench to fall silent, even if no one else can reach its radios."""
     for path in _paths(config, "halt").values():
+        _make_folder()
         with suppress(FileExistsError):
             path.touch(exist_ok=False)
 
 
 def is_halted(config: BenchConfig) -> bool:
-    return any(path.exists() for path in _paths(config, "halt").values())
+    return _any_exists(config, "halt")
 
 
 def lift_halt(config: BenchConfig) -> None:
@@ -50,19 +53,21 @@ def lift_halt(config: BenchConfig) -> None:
         path.unlink(missing_ok=True)
 
 
+def _any_exists(config: BenchConfig, suffix: str) -> bool:
+    return any(map(os.path.exists, _paths(config, suffix).values()))
+
+
 def _paths(config: BenchConfig, suffix: str) -> dict[str, Path]:
     addresses = {name: each.address for name, each in config.instruments.items()}
     return {
-        name: _folder() / f"{hashlib.sha256(address.lower().encode()).hexdigest()[:16]}.{suffix}"
+        name: _FOLDER / f"{hashlib.sha256(address.lower().encode()).hexdigest()[:16]}.{suffix}"
         for name, address in addresses.items()
         if address and config.origin != "simulated"
     }
 
 
-def _folder() -> Path:
-    folder = Path(tempfile.gettempdir()) / "hil-bench-locks"
+def _make_folder() -> None:
     with suppress(FileExistsError):
-        folder.mkdir()
+        _FOLDER.mkdir()
         # Not sticky: Linux refuses to reopen another user's file in a sticky, shared folder.
-        folder.chmod(0o777)
-    return folder
+        _FOLDER.chmod(0o777)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from hil.bench.config import BenchConfig
 from hil.bench.errors import HaltedError
-from hil.bench.safety.locks import is_halted
+from hil.bench.safety.locks import is_halted, lift_halt
 from instruments.errors import InstrumentError, MutedError
 
 
@@ -17,7 +17,7 @@ class MuteState:
     - `mute`, until `unmute`, which every set-up calls;
     - `hold`, until `release`, which only the owner of a panel or a service calls, so that no
       set-up under way can undo it;
-    - `hil mute` in another process, until the bench is next locked.
+    - a halt, which is someone else's doing, until `lift_halt` or the bench's next opening.
 
     One state can outlive many openings of its bench, and so remember a mute that never arrived.
     """
@@ -27,6 +27,7 @@ class MuteState:
         self._guard = threading.RLock()  # a signal's handler may mute while its thread holds this
         self._muted = threading.Event()
         self._held = False
+        self._halt = ""  # what showed that someone else has been at an instrument
         # The instruments that may be radiating, each with the error if its last mute failed.
         self._live: dict[str, InstrumentError | None] = {}
         if held:
@@ -57,9 +58,25 @@ class MuteState:
         """Sleep, but no longer than until a mute."""
         self._muted.wait(seconds)
 
+    def note_override(self, error: InstrumentError) -> None:
+        """An instrument was found changed. While muted, that may be a mute of ours under way."""
+        if not self.muted:
+            self._halt = self._halt or f"{error.instrument}: {error.cause}"
+
+    @property
+    def halted(self) -> bool:
+        return bool(self._halt) or is_halted(self._config)
+
+    def lift_halt(self) -> None:
+        self._halt = ""
+        lift_halt(self._config)
+
     def refuse_if_halted(self) -> None:
         if is_halted(self._config):
-            raise HaltedError("someone has muted the bench with `hil mute`")
+            raise HaltedError("someone has muted the bench with `hil mute`") from None
+        if self._halt:
+            cause = f"someone else has muted or changed an instrument ({self._halt})"
+            raise HaltedError(f"{cause}, so the bench stays silent") from None
 
     def refuse_if_muted(self) -> None:
         self.refuse_if_halted()

@@ -1,6 +1,5 @@
 """`hil calibrate`, `hil mute` and `hil emulate`."""
 
-import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,8 +8,6 @@ import typer
 from hil.cli.console import JsonFlag, print_json, stderr, stdout, warn
 
 app = typer.Typer()
-
-_HALTING_S = 0.5
 
 BenchArgument = Annotated[
     str, typer.Argument(metavar="BENCH", help="A bench file, or a preset's name.")
@@ -47,22 +44,16 @@ def calibrate(
 def mute(bench: BenchArgument) -> None:
     """Silence every instrument of a bench, and stop whatever is using it."""
     from hil.bench.config import load_bench
-    from hil.bench.safety.locks import halt, is_locked
-    from hil.bench.session import mute_bench
+    from hil.bench.safety.locks import is_locked
+    from hil.bench.silencing import halt_bench
     from instruments.errors import AddressError
     from waveforms.errors import HilError
 
     config = load_bench(bench)
-    try:
-        halt(config)
-    finally:
-        outcomes = mute_bench(config)
-    if is_locked(config):
+    in_use = is_locked(config)
+    outcomes = halt_bench(config)
+    if in_use:
         warn("another hil is using this bench, and has been told to stay silent")
-        if any(outcomes.values()):
-            # It may have been switching an output on at that moment, and has now been stopped.
-            time.sleep(_HALTING_S)
-            outcomes = mute_bench(config)
     failures = [error for error in outcomes.values() if error]
     if len(failures) == len(outcomes) and isinstance(failures[0], AddressError):
         raise failures[0]

@@ -1,12 +1,14 @@
 """Faults in mid-campaign, on in-process instruments and through the wire."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from hil.bench.config import load_bench
 from hil.bench.emulate import emulate
+from hil.bench.errors import FLAGS
 from hil.bench.session import open_bench
 from hil.bench.targets import Targets
 from instruments.errors import TransientError
@@ -86,3 +88,24 @@ def test_faults_during_calibration_and_alignment_are_survived(kind, at_capture, 
         bench.set_up(frame, TARGETS)
         assert_good(bench, air, frame, bench.capture())
         assert air.captures > at_capture
+
+
+@pytest.mark.parametrize("flag", ["overflow", "clipped"])
+def test_a_capture_that_is_flawed_only_by_its_flag_is_taken_again(flag, frame, monkeypatch):
+    notes = []
+    with running("sim", notes) as (bench, _):
+        bench.set_up(frame, TARGETS)
+        capture, flawed = bench.receiver.capture, iter([True, True])
+
+        def spoil(n_samples):
+            raw = capture(n_samples)
+            if next(flawed, False):
+                raw.iq[0, 0] += (flag == "clipped") * (raw.full_scale - 1 - raw.iq[0, 0])
+                return replace(raw, overflow=flag == "overflow")
+            return raw
+
+        monkeypatch.setattr(bench.receiver, "capture", spoil)
+        assert bench.capture(strict=False).flags == (flag,)
+        kept = bench.capture()
+    assert (kept.flags, kept.retakes) == ((), 1)
+    assert notes[-1] == f"retake: {FLAGS[flag]}"

@@ -14,6 +14,7 @@ from instruments.errors import (
     InstrumentError,
     InstrumentTimeoutError,
     MutedError,
+    OverriddenError,
     SettingRefusedError,
     StateLostError,
     TransientError,
@@ -42,6 +43,11 @@ def fail_at(rig, monkeypatch, count, action):
         return operation(name)
 
     monkeypatch.setattr(rig.air, "operation", counted)
+
+
+def before_upload(station):
+    """How many messages `play` sends first: it verifies each setting and the errors, and mutes."""
+    return len(station.driver._dialect.panel.held) + 1 + 5
 
 
 @families
@@ -131,7 +137,7 @@ def test_a_write_that_ignores_the_timeout_is_given_up(rig, monkeypatch):
         station.emulator.stop_reading()
         station.driver._link.timeout_s = 0.1
 
-    fail_at(rig, monkeypatch, 5, stop_reading)  # the last message before the upload
+    fail_at(rig, monkeypatch, before_upload(station), stop_reading)
     with pytest.raises(InstrumentTimeoutError, match="sending MMEM:DATA"):
         station.driver.play(MORE_THAN_SOCKETS_HOLD)
     station.driver.play(burst())
@@ -147,7 +153,7 @@ def test_mute_cuts_short_a_call_that_is_stuck_in_another_thread(rig, monkeypatch
         station.emulator.stop_reading()
         reached.set()
 
-    fail_at(rig, monkeypatch, 1 if stuck == "reading" else 5, stick)
+    fail_at(rig, monkeypatch, 1 if stuck == "reading" else before_upload(station), stick)
     with ThreadPoolExecutor(1) as pool:
         if stuck == "reading":
             call = pool.submit(station.driver.check)
@@ -169,7 +175,7 @@ def test_a_mute_during_an_upload_keeps_the_output_off(rig, monkeypatch):
         muter.start()
         muter.join(0.05)
 
-    fail_at(rig, monkeypatch, 6, mute_meanwhile)
+    fail_at(rig, monkeypatch, before_upload(station) + 1, mute_meanwhile)
     with pytest.raises(MutedError):
         station.driver.play(burst())
     muter.join()
@@ -255,7 +261,7 @@ def test_only_one_plain_command_is_sent_at_a_time(rig, text):
 def test_check_notices_a_hand_on_the_front_panel(rig, model, command):
     station = rig.add(model).playing()
     assert station.tell(command) == []
-    with pytest.raises(StateLostError, match="has changed"):
+    with pytest.raises(OverriddenError, match="has changed"):
         station.driver.check()
 
 
