@@ -2,7 +2,7 @@
 
 Runs the real driver, pyadi-iio and libiio against IIOD emulators. From the project's root:
 
-    python -m benchmarks.alignment [--seeds 20] [--seconds 60] [--transmitters 2 4]
+    python -m benchmarks.alignment [--quick] [--seeds 20] [--seconds 60] [--transmitters 2 4]
 
 Exits with 1 unless 99 % of the accepted captures are within both limits.
 """
@@ -47,6 +47,9 @@ def main() -> None:
     parser.add_argument("--scheme", default="sfbc-ofdm")
     parser.add_argument("--snr-db", type=float, default=20)
     parser.add_argument("--drift-ppm-per-s", type=float, default=0.003)
+    parser.add_argument("--quick", action="store_true", help="by default, 2 seeds of 20 s")
+    if parser.parse_args().quick:
+        parser.set_defaults(seeds=2, seconds=20)
     options = parser.parse_args()
     passed = [run(n_tx, options) for n_tx in options.transmitters]
     sys.exit(0 if all(passed) else 1)

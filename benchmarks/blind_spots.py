@@ -1,12 +1,13 @@
 """What the distance between two transmitters' offsets costs `joint`, for each scheme.
 
-    python -m benchmarks.blind_spots [WORD ...]
+    python -m benchmarks.blind_spots [--quick] [WORD ...]
 
 The links are known. Each rate is measured at one SNR, and the loss is how much less SNR gives that
 rate without any offset. "Cables" are equal flat links, and "fading" has three Rayleigh taps.
 """
 
-import sys
+import argparse
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ _SUBCARRIERS = (
     2.0,
     3.0,
 )
+_QUICK_SUBCARRIERS = (0.3, 0.5, 1.0)
 _CABLES, _FADING = {"model": "awgn"}, {"model": "rayleigh", "taps": 3}
 _LESS_DB = (0, 1.5, 3, 6, 10, 15)
 # Each waveform, its antennas, and the SNRs for a bit error rate near 2e-3 on cables and in fading.
@@ -56,28 +58,39 @@ def rates(study: dict[str, Any], **sweep: Any) -> list[float]:
     return [max(row["ber"], 1e-7) for row in results]
 
 
-def losses_db(keys: dict[str, Any], antennas: int, channel: dict[str, Any], snr_db: float) -> Any:
+def losses_db(
+    keys: dict[str, Any],
+    antennas: int,
+    channel: dict[str, Any],
+    snr_db: float,
+    apart: Sequence[float],
+    max_bits: float,
+) -> Any:
     is_ofdm = keys["scheme"] != "stbc-single-carrier"
     study = {"waveform": keys | {"data_symbols": 2 if is_ofdm else 64}, "antennas": antennas}
-    study |= {"channel": channel, "min_errors": 1000, "max_bits": 3e5, "receivers": "joint"}
+    study |= {"channel": channel, "min_errors": 1000, "max_bits": max_bits, "receivers": "joint"}
     without = rates(study, snr_db=[snr_db - each for each in _LESS_DB])
     # A single carrier's offsets are in cycles a symbol, and repeat after one.
-    offsets = [[0, each if is_ofdm else each / 2] for each in _SUBCARRIERS if is_ofdm or each <= 1]
+    offsets = [[0, each if is_ofdm else each / 2] for each in apart if is_ofdm or each <= 1]
     key = "cfo_subcarriers" if is_ofdm else "cfo_cycles"
     found = rates(study, snr_db=snr_db, **{key: offsets})
     return np.interp(np.log(found), np.log(without), _LESS_DB)
 
 
 def main() -> None:
-    print(f"{'subcarriers apart':22}" + "".join(f"{each:5g}" for each in _SUBCARRIERS))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("words", nargs="*", metavar="WORD", help="only the rows with all of these")
+    parser.add_argument("--quick", action="store_true", help="three offsets, and fewer bits")
+    options = parser.parse_args()
+    apart, max_bits = (_QUICK_SUBCARRIERS, 1e5) if options.quick else (_SUBCARRIERS, 3e5)
+    print(f"{'subcarriers apart':22}" + "".join(f"{each:5g}" for each in apart))
     for name, (keys, antennas, snrs_db) in CASES.items():
         for where, channel, snr_db in zip(
             ("cables", "fading"), (_CABLES, _FADING), snrs_db, strict=True
         ):
-            if snr_db and all(word in f"{name} {where}" for word in sys.argv[1:]):
-                cells = "".join(
-                    f"{each:5.1f}" for each in losses_db(keys, antennas, channel, snr_db)
-                )
+            if snr_db and all(word in f"{name} {where}" for word in options.words):
+                found = losses_db(keys, antennas, channel, snr_db, apart, max_bits)
+                cells = "".join(f"{each:5.1f}" for each in found)
                 print(f"{name:14} {where:7}{cells}", flush=True)
 
 

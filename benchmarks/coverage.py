@@ -1,10 +1,11 @@
 """How often a replay's 95 % interval holds the true bit error rate.
 
-    python -m benchmarks.coverage [--seeds 200] [CASE ...]
+    python -m benchmarks.coverage [--quick] [--seeds 200] [CASE ...]
 
 Each seed is a recording of Alamouti's code over OFDM, made here and replayed by `conventional`.
 The truth is the plain rate of a far longer run, with fresh payloads and other seeds. Exits with 1
 if under 90 % of a case's rows either cover it or say `few-fades`, or if white noise says so.
+`--quick` takes a fifth of the seeds and of the long run, and so can ask for only 80 %.
 """
 
 import argparse
@@ -26,7 +27,7 @@ from waveforms.layout import Waveform
 
 WAVEFORM = Waveform(scheme="sfbc-ofdm", data_symbols=4)
 FRAME = build_frame(WAVEFORM)
-LEAST_SHARE = 0.9
+LEAST_SHARE, LEAST_SHARE_IF_QUICK, QUICK_DIVISOR = 0.9, 0.8, 5
 _OTHER_SEEDS = 1 << 20
 _RAYS = 32
 _CAPTURE_FRAMES = 50
@@ -148,7 +149,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--quick", action="store_true", help="a fifth of the work")
     arguments = parser.parse_args()
+    divisor = QUICK_DIVISOR if arguments.quick else 1
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
     print(f"{'case':26}true rate    covers     below few-fades    either     width")
@@ -156,12 +159,13 @@ def main() -> int:
     is_met = True
     for name in arguments.cases or CASES:
         case, long_run = CASES[name], truth_of(CASES[name])
+        long_run = replace(long_run, truth_frames=long_run.truth_frames // divisor)
         if long_run not in truths:
             truths[long_run] = true_rate(long_run)
-        figures = measure(case, arguments.seeds, truths[long_run])
+        figures = measure(case, arguments.seeds // divisor, truths[long_run])
         cells = "".join(f"{each:10.3f}" for each in figures.values())
         print(f"{name:26}{truths[long_run]:9.2e}{cells}", flush=True)
-        is_met &= figures["either"] >= LEAST_SHARE
+        is_met &= figures["either"] >= (LEAST_SHARE_IF_QUICK if arguments.quick else LEAST_SHARE)
         is_met &= not (name.startswith("white-noise") and figures["few-fades"])
     return int(not is_met)
 

@@ -1,6 +1,6 @@
 """How often a healthy point is said to have a fault.
 
-    python -m benchmarks.false_findings [--points 1000]
+    python -m benchmarks.false_findings [--quick] [--points 1000]
 
 Each point draws its scheme, modulation, transmitters, antennas, SNR, offsets, delays, DC and
 echoes, and half of them fade from frame to frame without saying so. `few-fades` and `blind-spot`
@@ -57,6 +57,9 @@ def healthy_point(seed: int) -> tuple[dict[str, Any], dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=1000)
+    parser.add_argument("--quick", action="store_true", help="by default, 200 points")
+    if parser.parse_args().quick:
+        parser.set_defaults(points=200)
     n_points, counts, n_false = parser.parse_args().points, Counter[str](), 0
     for seed in range(n_points):
         drawn, found = healthy_point(seed)
