@@ -255,7 +255,7 @@ def checkout(tmp_path, monkeypatch):
 
 
 def test_an_edit_or_another_numpy_outdates_all(run, decoded, checkout, monkeypatch):
-    path, restart = checkout
+    (path, restart), beside = checkout, kept.Kept(run)
     for change in (
         lambda: None,
         lambda: path.write_text("gain = 2"),
@@ -263,6 +263,9 @@ def test_an_edit_or_another_numpy_outdates_all(run, decoded, checkout, monkeypat
     ):
         change(), restart(), replay(run)
         assert decoded() == [0, 1, 2]
+        assert beside.read("view", []) is None
+        beside.write("view", [], b"drawn")
+        assert beside.read("view", []) == b"drawn"
 
 
 def test_a_program_whose_sources_changed_under_it_keeps_nothing(run, checkout, monkeypatch):
