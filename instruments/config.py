@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from waveforms.settings import Settings, any_spelling
+from waveforms.settings import Settings, any_spelling, unwritten
 from waveforms.units import Count, DecibelMilliwatts, Seconds
 
 
@@ -13,6 +13,8 @@ class InstrumentConfig(Settings):
     address: str | None = None
     # Picks the table of limits before connecting, and what an emulator pretends to be.
     model: str | None = None
+    # For a generator whose `model` is not known: a known one that takes the same commands.
+    compatible_with: str | None = unwritten(None)
     # Transmit channels that are cabled. A waveform with fewer transmitters uses the first ones.
     # For a Pluto, 2 also says that it is in 2r2t mode, and so has two receive antennas.
     channels: Count = Field(1, ge=1, le=8)

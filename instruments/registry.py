@@ -36,6 +36,8 @@ def create_instrument(name: str, config: InstrumentConfig) -> Instrument:
             f"instruments.{name}.driver: unknown driver {config.driver!r}: "
             f"{suggest(config.driver, known)}"
         )
+    if config.compatible_with and location in _BUILT_IN.values() and "scpi" not in location:
+        raise InputError(f"instruments.{name}.compatible_with: only a generator has this key")
     try:
         driver = pkgutil.resolve_name(location)
     except (ImportError, AttributeError) as error:

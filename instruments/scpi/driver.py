@@ -44,6 +44,8 @@ class Generator:
                 f"outputs for I and Q (got {config.channels})"
             )
         self._catalogue = Catalogue(self.dialects)
+        if config.compatible_with:
+            self._catalogue.add_sibling(config.model, config.compatible_with, self._source)
         self._model = (
             self._catalogue.require(config.model, f"{self._source}.model") if config.model else None
         )
@@ -52,7 +54,7 @@ class Generator:
         known = self._catalogue.dialects
         presumed = self._model or (_PRESUMED_MODEL if _PRESUMED_MODEL in known else min(known))
         self._dialect_type = known[presumed]
-        self._limits = self._dialect_type.models[presumed].overridden(
+        self._limits = self._dialect_type.models[self._catalogue.driven_as(presumed)].overridden(
             config.limits, f"{self._source}.limits"
         )
         self._lock = threading.Lock()  # held for a whole call
@@ -225,11 +227,12 @@ class Generator:
             self._link = link
         try:
             link.connect()
-            identity = self._catalogue.identify(link, model or self._model)
+            identity = self._catalogue.identify(link, self._model or model)
         except BaseException:
             link.drop()
             raise
-        return self._catalogue.dialects[identity.model](link, identity.model), identity
+        driven_as = self._catalogue.driven_as(identity.model)
+        return self._catalogue.dialects[driven_as](link, driven_as), identity
 
     def _reconnect(self, dialect: Dialect) -> None:
         dialect.panel.may_have_restarted = True

@@ -27,6 +27,7 @@ class Machine(ABC):
 
     def __init__(self, name: str, model: str, air: Air) -> None:
         self.model, self.air = model, air
+        self.badge = model  # the model that it says it is
         self.serial = f"EMU{air.fixed_rng(name, 'serial').integers(10**7):07d}"
         self.port = air.tx_port(name)
         self.reference_cabled = True

@@ -110,7 +110,7 @@ class Mxg(StandardMachine):
         }
 
     def identity(self) -> str:
-        return f"Agilent Technologies, {self.model}, {self.serial}, B.01.86"
+        return f"Agilent Technologies, {self.badge}, {self.serial}, B.01.86"
 
     def boot(self) -> None:
         self.memory: dict[str, Waveform] = {}

@@ -86,7 +86,7 @@ class RohdeSchwarz(StandardMachine):
         }
 
     def identity(self) -> str:
-        return f"Rohde&Schwarz,{self.model},1412.0000K02/{self.serial},5.00.044"
+        return f"Rohde&Schwarz,{self.badge},1412.0000K02/{self.serial},5.00.044"
 
     def reset(self, _: int) -> None:
         self.loaded: dict[int, tuple[str, WvFile]] = {}  # by path, as it was when selected

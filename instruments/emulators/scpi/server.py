@@ -24,7 +24,9 @@ class GeneratorEmulator:
 
     def __init__(self, name: str, config: InstrumentConfig, air: Air) -> None:
         known = {model: machine for machine in self.machines for model in machine.models}
-        model = re.sub(r"[\s_-]", "", config.model or next(iter(known))).upper()
+        model = re.sub(
+            r"[\s_-]", "", config.compatible_with or config.model or next(iter(known))
+        ).upper()
         if model not in known:
             raise InputError(
                 f"instruments.{name}.model: there is no emulator of {config.model!r}: "
@@ -32,6 +34,7 @@ class GeneratorEmulator:
             )
         self.name, self._air = name, air
         self.machine = known[model](name, model, air)
+        self.machine.badge = config.model if config.compatible_with and config.model else model
         self._lock = threading.Lock()  # one parser serves every connection
         self._listener: socket.socket | None = None
         self._connections: set[socket.socket] = set()

@@ -151,7 +151,7 @@ class Siglent(Machine):
         if header in of_channel:
             return f"C{number}:{header} {of_channel[header]}"
         return {
-            "*IDN": f"Siglent Technologies,{self.model},{self.serial},2.01.01.23R7",
+            "*IDN": f"Siglent Technologies,{self.badge},{self.serial},2.01.01.23R7",
             "*OPC": "1",
             "SYST:ERR": "+0, No error",
             "ROSC": f"ROSC {self.reference},10MOUT,OFF",

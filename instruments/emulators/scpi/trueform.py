@@ -82,7 +82,7 @@ class Trueform(StandardMachine):
         }
 
     def identity(self) -> str:
-        return f"Agilent Technologies,{self.model},{self.serial},5.00-1.19-2.00-58-00"
+        return f"Agilent Technologies,{self.badge},{self.serial},5.00-1.19-2.00-58-00"
 
     def boot(self) -> None:
         self.memory: dict[int, dict[str, FloatArray]] = {}

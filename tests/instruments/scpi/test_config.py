@@ -20,7 +20,7 @@ from instruments.errors import (
 )
 from instruments.registry import create_instrument
 from instruments.scpi.driver import Generator
-from tests.instruments.scpi.rig import SETTINGS
+from tests.instruments.scpi.rig import SETTINGS, burst
 from waveforms.errors import InputError
 
 
@@ -142,7 +142,42 @@ def test_there_is_no_emulator_of_an_unknown_model(rig):
 def test_the_manual_names_every_model_and_its_bench_file_is_valid():
     page = (Path(__file__).parents[3] / "docs" / "generators.md").read_text(encoding="utf-8")
     assert all(f"`{model}`" in page for kind in Generator.dialects for model in kind.models)
-    _, bench, limits = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    _, bench, sibling, limits = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    assert Generator("tx1", InstrumentConfig(**tomllib.loads(sibling)["instruments"]["tx1"]))
     config = BenchConfig.parse(tomllib.loads(bench + limits), "the manual")
     capabilities = create_instrument("tx1", config.instruments["tx1"]).tx_capabilities
     assert capabilities.max_samples == 64_000_000
+
+
+def test_a_sibling_model_is_driven_as_the_one_that_it_is_declared_compatible_with(rig):
+    config = InstrumentConfig(driver="scpi", model="N5166B", compatible_with="n5172b")
+    emulator = GeneratorEmulator("gen", config, rig.air)
+    config = config.replace(address=emulator.start())
+    rig.exits.callback(emulator.stop)
+    with pytest.raises(WrongModelError, match=r"N5166B.*compatible_with"):
+        Generator("gen", config.replace(model=None, compatible_with=None)).open()
+    driver = Generator("gen", config)
+    rig.exits.callback(driver.close)
+    identity = driver.open()
+    assert (identity.model, identity.details) == ("N5166B", {"compatible_with": "N5172B"})
+    driver.configure_tx(SETTINGS)
+    driver.play(burst())
+    assert emulator.machine.port.radiating
+    rig.air.inject("drop", "gen")
+    driver.mute()
+    assert not emulator.machine.port.radiating
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"model": "N5166B"}, "unknown model.*compatible_with"),
+        ({"compatible_with": "N5182B"}, "also give the model"),
+        ({"model": "X", "compatible_with": "Y"}, "compatible_with: unknown model 'Y'"),
+        ({"model": "SMW200A", "compatible_with": "N5182B"}, "is known"),
+        ({"driver": "pluto", "compatible_with": "N5182B"}, "only a generator"),
+    ],
+)
+def test_a_sibling_needs_both_names(keys, message):
+    with pytest.raises(InputError, match=message):
+        create_instrument("gen", InstrumentConfig(**{"driver": "scpi"} | keys))
