@@ -49,6 +49,16 @@ class TxCapabilities:
     surge_dbm: float | None = None  # what may come out whatever the level, as at start-up
     trigger: bool = False  # can `arm` and `fire`
     stream_blocks: int = 0  # blocks queued behind `write`; 0 if it cannot stream
+    # The highest rate that its link to the computer sustains, and what to call that link.
+    stream_limit: tuple[float, str] | None = None
+    leakage_dbm: float | None = None  # the carrier that leaks however low the level is
+    derating: tuple[float, float] = (0.0, 0.0)  # up to this rate, the top level is so many dB less
+    tunes_with_receiver: bool = False  # its own receiver hears it without any offset
+
+    def levels_at(self, sample_rate_hz: float) -> Range:
+        """The lowest and highest level at one sample rate."""
+        (lowest, highest), (up_to_hz, loss_db) = self.level_dbm, self.derating
+        return lowest, highest - loss_db * (0 < sample_rate_hz <= up_to_hz)
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,7 @@ class RxCapabilities:
     max_samples: int  # in one capture, over all the antennas in use
     max_input_dbm: float  # more than this does damage
     antennas: int = 1  # the most that it can receive on at once
+    full_scale_dbm: float = 0.0  # roughly what reaches full scale at a gain of 0 dB
 
 
 @dataclass(frozen=True)
@@ -144,6 +155,16 @@ class SharedInstrument(Instrument, Protocol):
 
         An output that its user has off for a moment would otherwise keep no trace of the mute.
         """
+
+
+@runtime_checkable
+class ParkedInstrument(Instrument, Protocol):
+    """One that muting leaves in a state which other software does not expect, and does not undo."""
+
+    parked: str  # that state, in a few words
+
+    def hand_back(self) -> None:
+        """Connect, put it as it is after power-on, and let go without muting."""
 
 
 @runtime_checkable

@@ -1,5 +1,6 @@
 """Drive a bench by hand."""
 
+import logging
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -80,6 +81,8 @@ class Bench:
             bench.forget_calibration()
         bench.set_up(frame, targets_of(wanted), self._antennas, variation)
         self._playing = frame, wanted
+        if caution := bench.new_caution():
+            logging.getLogger(__name__).warning(caution)
 
     def capture(self, frames: int = 10) -> Capture:
         """So many whole frames, taken again until they are within the bench's tolerances."""

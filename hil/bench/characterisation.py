@@ -36,11 +36,13 @@ def characterise_open(bench: Bench, frame: Frame) -> dict[str, Any]:
     config, steering = bench.config, bench.loop.steering
     calibration = bench.loop.calibration
     layout, half_period = frame.waveform, frame.waveform.period_samples / 2
-    # A receiver is taken to reach full scale at 0 dBm less its gain, as a Pluto roughly does.
-    loss_db = config.receiver_gain_db - steering.path_gain_db
+    full_scale_dbm = bench.receiver.rx_capabilities.full_scale_dbm - config.receiver_gain_db
+    loss_db = -full_scale_dbm - steering.path_gain_db
     antenna_loss_db = loss_db - to_db(calibration.antenna_shares)
     stated_db = np.concatenate(list(config.losses_db.values()))
     skew = (steering.skew_samples + half_period) % layout.period_samples - half_period
+    leaked = calibration.leakage_power
+    leakage_db = np.where(leaked > 0, to_db(leaked) - calibration.noise_dbfs, np.nan)
     rows = [
         {
             "name": config.label(index),
@@ -48,6 +50,7 @@ def characterise_open(bench: Bench, frame: Frame) -> dict[str, Any]:
             "own_cfo_ppm": steering.clock_error[index] * 1e6,
             "loss_db": loss_db[index],
             "antenna_loss_db": antenna_loss_db[:, index],
+            "leakage_db": leakage_db[index],
             "skew_samples": skew[index],
             "cfo_hz": capture.measured.cfo_hz[index],
             "delay_samples": capture.measured.delay_samples[index],

@@ -8,6 +8,7 @@ import numpy as np
 from hil.bench.config import BenchConfig
 from hil.bench.control.sequencer import check_room, faded_periods
 from hil.bench.measurement.fit import REACH
+from hil.bench.measurement.leakage import leakage_caution
 from hil.bench.measurement.marker import MIN_SNR_DB
 from hil.bench.measurement.meter import capture_length
 from hil.bench.measurement.reference import STAND_IN_BAND, Reference, is_users, known_samples
@@ -29,6 +30,7 @@ GAIN_RANGE_DB = (-100.0, 30.0)
 _MAX_STRETCH = 100e-6
 _MIN_STREAM_SILENCE_SAMPLES = 16
 _ALIKE = _MOSTLY = 0.5
+_NOISE_DBM_PER_HZ = -174.0 + 7.0  # thermal noise, and a usual noise figure
 
 
 def capture_samples(frame: Frame, frames: int) -> int:
@@ -62,7 +64,7 @@ def check_rig(
             f"the waveform has {layout.transmitters}, and the bench only {available}",
             key="transmitters",
         )
-    lowest_dbm, highest_dbm = rig.level_limits_dbm()
+    lowest_dbm, highest_dbm = rig.level_limits_dbm(layout.sample_rate_hz)
     targets = targets.filled(layout.transmitters)
     _check_targets(layout, targets)
     if targets.level_dbm is not None:
@@ -99,6 +101,28 @@ def cautions(frame: Frame) -> Iterator[str]:
             f"the signal lies mostly more than {edge} from the carrier, where the bench does not "
             "measure its paths: the SNR may miss its target by a few dB, so go by the measured one"
         )
+
+
+def rig_cautions(rig: Rig, layout: Layout, lowest_snr_db: float) -> Iterator[str]:
+    """What the instruments' nominal figures say against a plan that they do not forbid."""
+    config, rate_hz, leakage_mw = rig.config, layout.sample_rate_hz, 0.0
+    slow: dict[tuple[float, str], list[str]] = {}
+    for name in rig.groups(layout.transmitters):
+        can = rig.transmitters[name].tx_capabilities
+        if rig.streams(layout.transmitters) and can.stream_limit and rate_hz > can.stream_limit[0]:
+            slow.setdefault(can.stream_limit, []).append(name)
+        if can.leakage_dbm is not None and not rig.hears_itself(name):
+            leakage_mw += sum(10 ** ((can.leakage_dbm - db) / 10) for db in config.losses_db[name])
+    for (most_hz, link), names in slow.items():
+        yield (
+            f"this plan streams {format_hz(rate_hz, 'S/s')} to {', '.join(names)}, but {link} "
+            f"carries about {format_hz(most_hz, 'S/s')}, so the streams will run dry: lower "
+            "sample_rate_hz, or for a radio on Ethernet state its limits.stream_rate_hz"
+        )
+    if not rig.environment.ideal:
+        noise_mw = 10 ** (_NOISE_DBM_PER_HZ / 10) * rate_hz
+        if caution := leakage_caution(leakage_mw / noise_mw, lowest_snr_db, "may reach"):
+            yield caution
 
 
 def check_antennas(rig: Rig, antennas: int) -> None:

@@ -11,6 +11,7 @@ class Environment(Protocol):
 
     # Time is virtual, so `restart` can turn it back, and no instrument ever keeps a caller waiting.
     repeatable: bool
+    ideal: bool  # The instruments have none of the flaws that their capabilities state.
 
     @property
     def fades(self) -> bool:
@@ -32,7 +33,7 @@ class Environment(Protocol):
 class HardwareEnvironment:
     """Instruments behind their own drivers. A driver cannot tell an emulator from a radio."""
 
-    repeatable = False
+    repeatable = ideal = False
     fades = False
 
     def instrument(self, name: str, driver: Instrument) -> Instrument:

@@ -18,6 +18,7 @@ from instruments.errors import AddressError, InstrumentError, OverriddenError
 from instruments.protocols import (
     Identity,
     Instrument,
+    ParkedInstrument,
     RawCapture,
     Receiver,
     RxSettings,
@@ -84,12 +85,18 @@ class Rig:
         """Whether the first `n_tx` transmitters are fed with streams. If not, they play loops."""
         return self.config.sync == "closed-loop" and len(self.groups(n_tx)) > 1
 
-    def level_limits_dbm(self) -> tuple[FloatArray, FloatArray]:
+    def hears_itself(self, name: str) -> bool:
+        """Whether this transmitter and the receiver are one radio, and so have no offset."""
+        is_receiver = name == self.config.receiver
+        return is_receiver and self.transmitters[name].tx_capabilities.tunes_with_receiver
+
+    def level_limits_dbm(self, sample_rate_hz: float = 0.0) -> tuple[FloatArray, FloatArray]:
         """Each transmitter's lowest level, and the highest that is safe. Refuses unsafe benches."""
         limits = {name: each.tx_capabilities for name, each in self.transmitters.items()}
-        lowest = np.array([limits[name].level_dbm[0] for name, _ in self.config.outputs])
+        ranges = [limits[name].levels_at(sample_rate_hz) for name, _ in self.config.outputs]
+        lowest, highest = np.array(ranges).T
         max_input_dbm = self.receiver.rx_capabilities.max_input_dbm
-        return lowest, level_ceilings_dbm(self.config, limits, max_input_dbm)
+        return lowest, np.minimum(highest, level_ceilings_dbm(self.config, limits, max_input_dbm))
 
     def open(self) -> None:
         """Connect, or reconnect. One failure does not keep the others from being muted."""
@@ -110,6 +117,21 @@ class Rig:
         self.mute_state.mute()
         for name in sorted(self.instruments, key=lambda name: name not in self.transmitters):
             self.instruments[name].close()
+
+    @property
+    def parked(self) -> str:
+        """What to tell a user about the state that muting leaves, if it would surprise them."""
+        states = {
+            name: each.parked
+            for name, each in self.instruments.items()
+            if isinstance(each, ParkedInstrument)
+        }
+        if not states:
+            return ""
+        return (
+            f"{', '.join(states)}: left with {' or '.join(dict.fromkeys(states.values()))}, "
+            "so other software sends nothing until you run `hil release` on this bench"
+        )
 
     def silence(self, how: Muting = "now", *, everything: bool = False) -> list[InstrumentError]:
         """Mute every transmitter at once, so that a dead one delays none. Returns the failures."""
@@ -191,11 +213,18 @@ class Rig:
         wanted = self._requested[self.config.receiver, "rx"]
         return (wanted.sample_rate_hz, wanted.antennas) == (sample_rate_hz, antennas)
 
+    def carried_offset(self, name: str, cfo_hz: float) -> float:
+        """The part of an offset that an instrument's carrier can take, even at a band's edge."""
+        band_hz = self.transmitters[name].tx_capabilities.carrier_hz
+        if band_hz is None:
+            return 0.0
+        return float(np.clip(cfo_hz, *np.subtract(band_hz, self.config.carrier_hz)))
+
     def set_offset(self, name: str, cfo_hz: float) -> float:
         """Move an instrument's carrier, if it has one. Returns the offset that this provides."""
         if self._requested[name, "tx"].carrier_hz is None:
             return 0.0
-        carrier_hz = round(self.config.carrier_hz + float(cfo_hz), 3)
+        carrier_hz = round(self.config.carrier_hz + self.carried_offset(name, cfo_hz), 3)
         if carrier_hz != self._requested[name, "tx"].carrier_hz:
             actual = self.transmitters[name].set_carrier(carrier_hz)
             self._record(name, "carrier_hz", carrier_hz, actual)
@@ -205,7 +234,8 @@ class Rig:
         """Set an instrument's first channels, and the rest to their lowest. Returns those set."""
         step = self.transmitters[name].tx_capabilities.level_step_db
         mine = [index for index, output in enumerate(self.config.outputs) if output[0] == name]
-        lowest, highest = (limit[mine] for limit in self.level_limits_dbm())
+        rate_hz = self._requested[name, "tx"].sample_rate_hz
+        lowest, highest = (limit[mine] for limit in self.level_limits_dbm(rate_hz))
         levels = lowest.copy()
         levels[: len(level_dbm)] = np.round(np.divide(level_dbm, step)) * step
         # The one place where levels are set, and so the one that holds them to the ceiling.

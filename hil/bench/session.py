@@ -16,6 +16,7 @@ from hil.bench.control.loop import ControlLoop
 from hil.bench.control.verified import VerifiedCapture
 from hil.bench.errors import HaltedError, explain, give_up
 from hil.bench.measurement.calibration import Calibration, calibrate
+from hil.bench.measurement.leakage import leakage_caution
 from hil.bench.rig import Muting, Rig
 from hil.bench.safety.locks import locked
 from hil.bench.safety.mute import MuteState
@@ -65,7 +66,7 @@ class Bench:
         self._seed: int | None = None
         self._hops: dict[str | None, Bench] = {}
         self._watch = None if lender else HaltWatch(self.mute_state, self.rig.silence)
-        self._connected = False
+        self._connected = self._cautioned = False
         self._calibrated_at_zero = False  # of a repeatable environment's time
         self._fresh = False  # the calibration has not been used yet, so repeating it cannot help
 
@@ -108,6 +109,15 @@ class Bench:
         """After `set_up`: raise if the frame on the air could not be brought to `targets`."""
         if loop := self.loop:
             loop.levels.check(targets.filled(loop.frame.waveform.transmitters))
+
+    def new_caution(self, lowest_snr_db: float = np.inf) -> str | None:
+        """After `set_up`: what the calibration says against its SNR or a later one, said once."""
+        if self.loop is None or self._cautioned:
+            return None
+        snr_db = min(self.loop.levels.snr_db(self._targets), lowest_snr_db)
+        caution = leakage_caution(self.loop.calibration.leakage_to_noise, snr_db, "measures")
+        self._cautioned = caution is not None
+        return caution
 
     def retarget(self, targets: Targets) -> None:
         self.set_up(self._current_frame(), targets, self._antennas, self._variation)
@@ -314,6 +324,8 @@ def open_bench(
         finally:
             bench.close()
             atexit.unregister(bench.rig.close)
+            if bench.identities and (parked := bench.rig.parked):
+                (on_note or _log.info)(parked)
 
 
 def _same(frame: Frame, other: Frame) -> bool:

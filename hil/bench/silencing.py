@@ -1,14 +1,15 @@
-"""Mute a bench that this program does not have open, whoever holds its lock."""
+"""Mute a bench that this program does not have open, whoever holds its lock, or release it."""
 
 import time
 from contextlib import suppress
 
 from hil.bench.config import BenchConfig
 from hil.bench.rig import Muting, Rig
-from hil.bench.safety.locks import halt, is_locked
+from hil.bench.safety.locks import halt, is_locked, locked
 from hil.bench.safety.mute import MuteState
 from hil.bench.safety.signals import uninterrupted
 from instruments.errors import InstrumentError
+from instruments.protocols import ParkedInstrument
 
 Outcomes = dict[str, InstrumentError | None]
 
@@ -45,3 +46,18 @@ def halt_bench(config: BenchConfig) -> Outcomes:
         outcomes = mute_bench(config, how="halt" if any(outcomes.values()) else "now")
         if not (any(outcomes.values()) and is_locked(config) and time.monotonic() < deadline):
             return outcomes
+
+
+def release_bench(config: BenchConfig) -> Outcomes:
+    """Undo the mute of those instruments that other software would find dead."""
+    rig, outcomes = Rig(config), Outcomes()
+    rig.level_limits_dbm()  # They will leak again, and may surge.
+    with locked(config):
+        for name, instrument in rig.instruments.items():
+            if isinstance(instrument, ParkedInstrument):
+                try:
+                    outcomes[name] = None
+                    instrument.hand_back()
+                except InstrumentError as error:
+                    outcomes[name] = error
+    return outcomes

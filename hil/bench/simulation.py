@@ -20,6 +20,7 @@ class SimulatedEnvironment:
 
     def __init__(self, config: BenchConfig) -> None:
         self.air = create_air(config)
+        self.ideal = config.simulation.ideal
         self._configs = config.instruments
 
     @property

@@ -54,3 +54,5 @@ class Command:
     delay_samples: FloatArray
     own_cfo_hz: FloatArray  # the oscillator's own offset, which `cfo_hz` cancels
     stretch: FloatArray  # how much longer a period must be to keep pace with the first transmitter
+    # The part of `cfo_hz` that the carrier took, once played. The rest is in the samples.
+    carried_hz: FloatArray | float = 0.0

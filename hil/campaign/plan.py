@@ -1,5 +1,6 @@
 """A campaign expanded into points, checked whole before anything transmits, and its cost."""
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from hil.analysis.baseline import cooperating
-from hil.bench.checks import cautions, check_antennas, check_rig
+from hil.bench.checks import cautions, check_antennas, check_rig, rig_cautions
 from hil.bench.config import BenchConfig
 from hil.bench.measurement.reference import is_users
 from hil.bench.rig import Rig
@@ -60,6 +61,10 @@ class Plan:
     @cached_property
     def by_waveform(self) -> dict[Waveform, list[Point]]:
         return _by_waveform(self.points)
+
+    @cached_property
+    def lowest_snr_db(self) -> float:
+        return _lowest_snr_db(self.points)
 
     def summary(self) -> dict[str, Any]:
         """What `hil run --dry-run` prints, as JSON values."""
@@ -125,13 +130,17 @@ def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
         campaign,
         tuple(points),
         tuple(costs[point.waveform][1] for point in points),
-        _warnings(campaign, points),
+        _warnings(campaign, rig, points),
         _total([costs[point.waveform][0] for point in points]),
     )
 
 
 def _total(costs: Sequence[Cost]) -> Cost:
     return Cost(sum(cost.seconds for cost in costs), sum(cost.disk_bytes for cost in costs))
+
+
+def _lowest_snr_db(points: Iterable[Point]) -> float:
+    return min((point.snr_db for point in points if point.snr_db is not None), default=math.inf)
 
 
 def _by_waveform(points: Iterable[Point]) -> dict[Waveform, list[Point]]:
@@ -168,8 +177,10 @@ def _check(campaign: Campaign, rig: Rig, points: list[Point]) -> tuple[Cost, Cos
     return cost_of(campaign.captures), cost_of(campaign.most_captures)
 
 
-def _warnings(campaign: Campaign, points: list[Point]) -> tuple[str, ...]:
+def _warnings(campaign: Campaign, rig: Rig, points: list[Point]) -> tuple[str, ...]:
     found = dict.fromkeys(fading_cautions(campaign))
+    for waveform, group in _by_waveform(points).items():
+        found |= dict.fromkeys(rig_cautions(rig, waveform, _lowest_snr_db(group)))
     if campaign.user_keys and LEVEL_KEY not in campaign.sweep:
         found[_HELD_SNR] = None
     for waveform in filter(is_users, dict.fromkeys(point.waveform for point in points)):

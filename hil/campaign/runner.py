@@ -234,6 +234,8 @@ class Runner:
             batch = list(islice(missing, BATCH_CAPTURES if campaign.relay else None))
         self._strategy.set_up(point, point.seed(campaign.seed, batch[0]), batch)
         self._check_reach(point)
+        if caution := bench.new_caution(self.plan.lowest_snr_db):
+            self._note(caution, warning=True)
         for index in batch:
             if not missing or self._disturbed:
                 return

@@ -1,5 +1,6 @@
 """Whether a radio is the one described, and whether a request is within its ranges."""
 
+import re
 from collections.abc import Sequence
 
 from instruments.config import InstrumentConfig
@@ -29,14 +30,26 @@ def identify(
     if ranges.rx_carrier_hz[1] < promised.rx_carrier_hz[1]:
         cause = f"the radio at {connection.uri} is set up as {chip}, not as {config.model}"
         raise WrongModelError(connection.name, cause, "correct `model` or the address")
+    board = connection.facts.get("hw_model", "unknown")
     return Identity(
-        maker="Analog Devices",
-        model=connection.facts.get("hw_model", "unknown").removeprefix("Analog Devices "),
+        maker=maker_of(board),
+        model=board.removeprefix("Analog Devices "),
         serial=connection.facts.get("hw_serial", ""),
         firmware=connection.facts.get("fw_version", ""),
         address=connection.uri,  # the context's own `uri` drops the port
         details={"chip": chip, "channels": connection.channels},
     )
+
+
+def maker_of(board: str) -> str:
+    """The words before the product's name. Some clones' firmware keeps the original's.
+
+    >>> maker_of("Analog Devices PlutoSDR Rev.C (Z7010-AD9363A)"), maker_of("LibreSDR Rev.5")
+    ('Analog Devices', 'LibreSDR')
+    """
+    if board.startswith("Analog Devices ") and "PlutoSDR" not in board:
+        return "unknown (a clone)"
+    return re.split(r" ?(?:PlutoSDR|\bRev\b|\()", board)[0] or "unknown"
 
 
 def check_antennas(connection: IioConnection, antennas: int) -> None:
@@ -52,12 +65,15 @@ def check_range(name: str, key: str, value: float, allowed: Range) -> None:
         raise SettingRefusedError(name, cause)
 
 
-def tx_gains_db(name: str, level_dbm: Sequence[float], can: TxCapabilities) -> list[float]:
+def tx_gains_db(
+    name: str, level_dbm: Sequence[float], can: TxCapabilities, sample_rate_hz: float
+) -> list[float]:
     """The nearest gains that the radio has. Left to itself, it would round towards louder."""
     check_range(name, "the number of levels", len(level_dbm), (1, can.channels))
+    allowed = can.levels_at(sample_rate_hz)
     for level in level_dbm:
-        check_range(name, "level_dbm", level, can.level_dbm)
-    step_db, full_dbm = can.level_step_db, can.level_dbm[1]
+        check_range(name, "level_dbm", level, allowed)
+    step_db, full_dbm = can.level_step_db, allowed[1]
     return [step_db * round((float(level) - full_dbm) / step_db) for level in level_dbm]
 
 

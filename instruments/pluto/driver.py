@@ -3,7 +3,7 @@
 import atexit
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +28,7 @@ from instruments.pluto.checks import (
     tx_gains_db,
 )
 from instruments.pluto.iio_connection import ADC, DAC, Buffer, IioConnection
-from instruments.pluto.state import CARRIER_TOLERANCE_HZ, State
+from instruments.pluto.state import State
 from instruments.protocols import (
     Identity,
     RawCapture,
@@ -48,6 +48,7 @@ _MIN_WRITE_TIMEOUT_S = 10.0
 
 class Pluto:
     emulator = "instruments.emulators.iiod.server:PlutoEmulator"
+    parked = "the transmit oscillator off"
 
     def __init__(self, name: str, config: InstrumentConfig) -> None:
         self.name, self._config = name, config
@@ -96,7 +97,7 @@ class Pluto:
         if self._connection:
             with suppress(InstrumentError):
                 self.mute()
-                self._restore_rx_gains()
+                self._restore()
         with self._lock:
             self._disconnect()
             self._connection = None
@@ -119,6 +120,11 @@ class Pluto:
         finally:
             self._end_buffer(orderly=False)
             self._lock.release()
+
+    def hand_back(self) -> None:
+        with closing(self._connect()) as connection:
+            connection.claim(DAC, models.KERNEL_BLOCKS)  # which refuses a radio that is in use
+            self._state.hand_back(connection)
 
     def ping(self) -> None:
         self._connected.get("xo_correction")
@@ -150,7 +156,9 @@ class Pluto:
             self._state.silence(connection)
             self._end_buffer()
             carrier_hz = self._tx_carrier_hz(settings.carrier_hz)
-            tx_gains_db(self.name, settings.level_dbm, self.tx_capabilities)
+            tx_gains_db(
+                self.name, settings.level_dbm, self.tx_capabilities, settings.sample_rate_hz
+            )
             self._set_rate(settings.sample_rate_hz)
             self._gains_db = []
             details = self._state.tune_tx(connection, carrier_hz)
@@ -160,10 +168,7 @@ class Pluto:
 
     def set_carrier(self, carrier_hz: float) -> float:
         with self._lock:
-            wanted_hz = self._tx_carrier_hz(carrier_hz)
-            return float(
-                self._state.apply(self._connected, "tx_lo", wanted_hz, CARRIER_TOLERANCE_HZ)
-            )
+            return float(self._state.retune_tx(self._connected, self._tx_carrier_hz(carrier_hz)))
 
     def set_level(self, level_dbm: Sequence[float]) -> tuple[float, ...]:
         with self._lock:
@@ -212,8 +217,6 @@ class Pluto:
             connection = self._connected
             check_range(self.name, "carrier_hz", settings.carrier_hz, self._ranges.rx_carrier_hz)
             check_antennas(connection, antennas := settings.antennas)
-            if antennas > 1:
-                self._state.remember_rx_gains(connection)
             self._set_rate(settings.sample_rate_hz)
             self._antennas = 0
             details = self._state.tune_rx(connection, round(float(settings.carrier_hz)), antennas)
@@ -234,6 +237,7 @@ class Pluto:
         )
         if not self._verified:
             self.check()
+        self._state.start_receiver(connection)
         self._allow_for(n_samples)
         return converters.capture(
             connection, int(n_samples), self._antennas, self._state["sample_rate"]
@@ -270,16 +274,14 @@ class Pluto:
         with closing(self._connect()) as connection:
             self._state.silence(connection)
 
-    def _restore_rx_gains(self) -> None:
-        with self._lock:
-            if not self._state.has_rx_gains_to_restore:
-                return
-            self._antennas = 0
-            if self._connected.usable:
-                self._state.restore_rx_gains(self._connected)
-            else:
-                with closing(self._connect()) as connection:
-                    self._state.restore_rx_gains(connection)
+    def _restore(self) -> None:
+        with self._lock, ExitStack() as stack:
+            self._antennas, connection = 0, self._connected
+            if not connection.usable:
+                connection = stack.enter_context(closing(self._connect()))
+            self._state.restore(connection)
+            for device in (DAC, ADC):
+                connection.claim(device, models.KERNEL_BLOCKS)
 
     def _end_buffer(self, *, orderly: bool = True) -> None:
         buffer, self._buffer, self._block_shape = self._buffer, None, None
@@ -295,7 +297,7 @@ class Pluto:
             try:
                 self._end_buffer()
                 self.check()  # after a reboot this would go out at 2.45 GHz
-                connection.claim(DAC, models.KERNEL_BLOCKS)
+                connection.claim(DAC, models.STREAM_BLOCKS + 1)
                 connection.set("dds_enabled", [0] * 4 * connection.channels)
                 self._state.apply(connection, "tx_lo_powerdown", 0)
                 yield connection
@@ -318,11 +320,12 @@ class Pluto:
                 self._end_buffer(orderly=self._connected.usable)
 
     def _set_levels(self, level_dbm: Sequence[float]) -> tuple[float, ...]:
-        wanted_db = tx_gains_db(self.name, level_dbm, self.tx_capabilities)
+        can, rate_hz = self.tx_capabilities, self._state.requested_rate_hz
+        wanted_db = tx_gains_db(self.name, level_dbm, can, rate_hz)
         self._gains_db = self._state.set_gains(self._connected, wanted_db)
         if self._buffer is None:  # muted: the oscillator was off while they were read back
             self._state.set_gains(self._connected, ())
-        return tuple(self._limits.output_dbm + gain_db for gain_db in self._gains_db)
+        return tuple(can.levels_at(rate_hz)[1] + gain_db for gain_db in self._gains_db)
 
     def _tx_carrier_hz(self, carrier_hz: float | None) -> int:
         if carrier_hz is None:

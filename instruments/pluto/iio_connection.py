@@ -43,6 +43,7 @@ _EXTRAS = {
     "bb_dc_tracking": (PHY, "voltage0", False, "bb_dc_offset_tracking_en"),
     "temperature_mc": (PHY, "temp0", False, "input"),
     "xo_correction": (PHY, None, False, "xo_correction"),
+    "calib_mode": (PHY, None, False, "calib_mode"),
     "ensm_mode": (PHY, None, False, "ensm_mode"),
     "tone_phase": (DAC, "altvoltage1", True, "phase"),
     "dac_rate": (DAC, "voltage0", True, "sampling_frequency"),
@@ -86,7 +87,8 @@ class IioConnection:
         if setting.endswith("_range"):
             low, _, high = map(float, text.strip("[] ").split())
             return low, high
-        return text if setting.endswith("_mode") else int(text)
+        # A calibration mode may be followed by the phase that was last found.
+        return text.split()[0] if setting.endswith("_mode") else int(text)
 
     def set(self, setting: str, value: Any) -> None:
         with self._asking(f"setting {setting} to {value}"):
@@ -191,6 +193,10 @@ class IioConnection:
         found = self._context.find_device(device)  # by name: ids differ between firmware versions
         if found is None:
             model = self.facts.get("hw_model", "the device")
+            if "pluto" in model.lower() or "ad936" in model.lower():
+                cause = f"the transceiver of {model} at {self.uri} did not start"
+                fix = "check its reference clock and its boot settings, and restart it"
+                raise WrongModelError(self.name, f"{cause} (there is no {device})", fix)
             cause = f"{model} at {self.uri} is not a Pluto (it has no {device})"
             raise WrongModelError(self.name, cause, "check the address")
         return found

@@ -9,7 +9,7 @@ from instruments.config import InstrumentConfig
 from instruments.protocols import Range, RxCapabilities, TxCapabilities
 from waveforms.errors import InputError
 from waveforms.settings import Settings, suggest
-from waveforms.units import Count, DecibelMilliwatts
+from waveforms.units import Count, DecibelMilliwatts, Hertz
 
 MIN_TX_GAIN_DB = -89.75
 TX_GAIN_STEP_DB = 0.25
@@ -17,7 +17,13 @@ MIN_SAMPLE_RATE_HZ = 521e3  # with the decimating filter that pyadi-iio loads
 MIN_BUFFER_SAMPLES = 16
 # The kernel silently rounds a buffer down to a multiple of 8 bytes.
 BUFFER_GRANULARITY = 2
-KERNEL_BLOCKS = 4
+KERNEL_BLOCKS = 4  # as after power-on
+# The daemon keeps one block for the next write, so a stream needs one more than it has queued.
+STREAM_BLOCKS = 4
+# Up to this rate, pyadi-iio's filter interpolates by 4 with taps that add up to 2.
+_HALVED_UP_TO_HZ, _HALVED_DB = 20e6, 6.0
+_LEAKAGE_FLOOR_DB = -72.0  # against the full output: the data sheet's -32 dBc at a gain of -40 dB
+_USB_RATE_HZ = 4e6
 
 _CHIPS = {
     "pluto": None,
@@ -33,9 +39,10 @@ _CHIPS = {
 class Limits(Settings):
     """Figures that a radio cannot report: `[instruments.NAME.limits]` in a bench file."""
 
-    output_dbm: DecibelMilliwatts = Field(7.0, ge=-30, le=50)  # full scale, at a gain of 0 dB
+    output_dbm: DecibelMilliwatts = Field(7.0, ge=-30, le=50)  # the most, at a gain of 0 dB
     max_input_dbm: DecibelMilliwatts = Field(2.5, ge=-50, le=50)
     max_samples: Count = Field(1 << 24, ge=1024, le=1 << 28)  # in one buffer, over all channels
+    stream_rate_hz: Hertz | None = Field(None, gt=0)  # over all channels; None: that of USB 2.0
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,14 @@ def describe_tx(ranges: Ranges, limits: Limits, channels: int) -> TxCapabilities
         max_samples=limits.max_samples // channels,
         granularity=BUFFER_GRANULARITY,
         surge_dbm=limits.output_dbm,
-        stream_blocks=KERNEL_BLOCKS,
+        stream_blocks=STREAM_BLOCKS,
+        stream_limit=(
+            (limits.stream_rate_hz or _USB_RATE_HZ) / channels,
+            "its link" if limits.stream_rate_hz else "USB 2.0",
+        ),
+        leakage_dbm=limits.output_dbm + _LEAKAGE_FLOOR_DB,
+        derating=(_HALVED_UP_TO_HZ, _HALVED_DB),
+        tunes_with_receiver=True,
     )
 
 

@@ -18,6 +18,10 @@ _TRACKING = {"quadrature_tracking": 0, "rf_dc_tracking": 1, "bb_dc_tracking": 1}
 # A halt is marked in the phase of a silent test tone, in thousandths of a degree.
 _USUAL_PHASE, _HALTED_PHASE, _PHASE_TOLERANCE = 90_000, 135_000, 100
 _SWITCHES = ("tx_lo_powerdown", "tx_hardwaregain_chan0", "tx_hardwaregain_chan1", "ensm_mode")
+_POWER_SAVING = "if no one did that, the firmware is saving power: set its tx_power_save to no"
+# The two oscillators pull at each other when close. The chip avoids that only if they are equal.
+_PULLING_SPAN_HZ = 5e6
+_BOOT_TX_GAIN_DB = -10.0
 
 
 class State:
@@ -27,8 +31,8 @@ class State:
         self._name = name
         self._held: dict[str, Any] = {}
         self.may_have_restarted = False  # a connection was lost since the last `check` that passed
-        self._requested_rate_hz = 0
-        self._found_rx_gains: list[tuple[str, float]] = []  # each channel's mode and gain in dB
+        self.requested_rate_hz = 0
+        self._found: dict[str, Any] = {}  # what `restore` puts back, in this order
 
     def __getitem__(self, setting: str) -> Any:
         return self._held[setting]
@@ -64,7 +68,11 @@ class State:
             was_off = self._held.get("tx_lo_powerdown") and "tx_lo_powerdown" in changes
             if self.may_have_restarted and (was_off or changes.keys() - _SWITCHES):
                 raise StateLostError(self._name, cause, "it has restarted")
-            raise OverriddenError(self._name, cause)
+            raise OverriddenError(
+                self._name,
+                cause,
+                _POWER_SAVING * (not was_off and [*changes] == ["tx_lo_powerdown"]),
+            )
         self.may_have_restarted &= switches_only
 
     def mark_halted(self, connection: IioConnection, halted: bool) -> None:
@@ -100,7 +108,7 @@ class State:
 
     def has_rate(self, connection: IioConnection, rate_hz: int) -> bool:
         held = self._held.get("sample_rate")
-        return rate_hz == self._requested_rate_hz and connection.get("sample_rate") == held
+        return rate_hz == self.requested_rate_hz and connection.get("sample_rate") == held
 
     def set_rate(self, connection: IioConnection, rate_hz: int) -> None:
         """Start afresh at a new rate, which both directions share."""
@@ -108,21 +116,43 @@ class State:
         self.silence(connection)
         self.apply(connection, "sample_rate", rate_hz, _RATE_TOLERANCE_HZ)
         self.silence(connection)  # a new rate has been reported to reset the transmit gain
-        self._requested_rate_hz = rate_hz
+        self.requested_rate_hz = rate_hz
 
     def tune_tx(self, connection: IioConnection, carrier_hz: int) -> Details:
+        self._borrow(connection, "rx_lo_powerdown", 0)  # The calibration listens to itself.
+        was_automatic = connection.get("calib_mode") == "auto"
+        self._borrow(connection, "calib_mode", "auto")
         self.apply(connection, "tx_lo", carrier_hz, CARRIER_TOLERANCE_HZ)
-        return self._open_path(connection, "tx", "dac_rate")
+        details = self._open_path(connection, "tx", "dac_rate")
+        if not was_automatic:  # Leakage and image may have been nulled for any other carrier.
+            connection.set("calib_mode", "tx_quad")
+        return {**details, "calib_mode": "auto", "calib_mode_found": self._found["calib_mode"]}
+
+    def retune_tx(self, connection: IioConnection, carrier_hz: int) -> int:
+        """Move the carrier, and stop the receiver's oscillator if it would pull at that."""
+        actual_hz = self.apply(connection, "tx_lo", carrier_hz, CARRIER_TOLERANCE_HZ)
+        if not self._held.get("rx_lo_powerdown"):
+            apart_hz = abs(actual_hz - connection.get("rx_lo"))
+            if 0 < apart_hz < _PULLING_SPAN_HZ:
+                self._borrow(connection, "rx_lo_powerdown", 1)
+        return actual_hz
+
+    def start_receiver(self, connection: IioConnection) -> None:
+        if self._held.get("rx_lo_powerdown"):
+            self.apply(connection, "rx_lo_powerdown", 0)
 
     def tune_rx(self, connection: IioConnection, carrier_hz: int, antennas: int) -> Details:
-        self.apply(connection, "rx_lo_powerdown", 0)
+        for channel in range(antennas):
+            for setting in (f"gain_control_mode_chan{channel}", f"rx_hardwaregain_chan{channel}"):
+                self._remember(connection, setting)
+        self._borrow(connection, "rx_lo_powerdown", 0)
         self.apply(connection, "rx_lo", carrier_hz, CARRIER_TOLERANCE_HZ)
         # Each channel has a mode. Under automatic control, pyadi-iio skips a gain without a word.
         for channel in range(antennas):
             self.apply(connection, f"gain_control_mode_chan{channel}", "manual")
         for channel in range(antennas, connection.channels):
             self._release_rx_gain(channel)
-        loops = {loop: bool(self.apply(connection, loop, on)) for loop, on in _TRACKING.items()}
+        loops = {loop: bool(self._borrow(connection, loop, on)) for loop, on in _TRACKING.items()}
         return {**self._open_path(connection, "rx", "adc_rate"), **loops}
 
     def set_rx_gain(self, connection: IioConnection, gain_db: int, antennas: int) -> float:
@@ -131,29 +161,34 @@ class State:
             self.apply(connection, f"rx_hardwaregain_chan{channel}", gain_db)
         return float(self["rx_hardwaregain_chan0"])
 
-    @property
-    def has_rx_gains_to_restore(self) -> bool:
-        return bool(self._found_rx_gains)
-
-    def remember_rx_gains(self, connection: IioConnection) -> None:
-        """Note each channel's gain and its mode for `restore_rx_gains`, unless that is done."""
-        self._found_rx_gains = self._found_rx_gains or [
-            (
-                connection.get(f"gain_control_mode_chan{channel}"),
-                connection.get(f"rx_hardwaregain_chan{channel}"),
-            )
-            for channel in range(connection.channels)
-        ]
-
-    def restore_rx_gains(self, connection: IioConnection) -> None:
-        """Put them back as they were found, as far as the band that the radio is in allows."""
-        found, self._found_rx_gains = self._found_rx_gains, []
+    def restore(self, connection: IioConnection) -> None:
+        """Put back as it was found all that other software takes for granted, but the output."""
+        found, self._found = self._found, {}
         low_db, high_db = connection.get("rx_gain_range")
-        for channel, (mode, gain_db) in enumerate(found):
-            self._release_rx_gain(channel)
-            connection.set(f"gain_control_mode_chan{channel}", mode)
-            if mode == "manual":
-                connection.set(f"rx_hardwaregain_chan{channel}", min(max(gain_db, low_db), high_db))
+        for setting, value in found.items():
+            self._held.pop(setting, None)
+            # pyadi-iio skips a gain under automatic control. The band may have other limits.
+            is_gain = "hardwaregain" in setting
+            connection.set(setting, min(max(value, low_db), high_db) if is_gain else value)
+
+    def hand_back(self, connection: IioConnection) -> None:
+        """The transmitter and the tracking loops as after power-on, which leaks the carrier."""
+        self.silence(connection)
+        self.wake(connection)
+        self.mark_halted(connection, False)
+        for loop in _TRACKING:
+            self.apply(connection, loop, 1)
+        for oscillator in ("rx_lo_powerdown", "tx_lo_powerdown"):
+            self.apply(connection, oscillator, 0)
+        self.set_gains(connection, [_BOOT_TX_GAIN_DB] * connection.channels)
+
+    def _remember(self, connection: IioConnection, setting: str) -> None:
+        if setting not in self._found:
+            self._found[setting] = connection.get(setting)
+
+    def _borrow(self, connection: IioConnection, setting: str, value: Any) -> Any:
+        self._remember(connection, setting)
+        return self.apply(connection, setting, value)
 
     def _release_rx_gain(self, channel: int) -> None:
         """Stop watching a channel that is not in use."""
@@ -167,7 +202,7 @@ class State:
             if abs(self[setting] - value) > (_RATE_TOLERANCE_HZ if value else 0):
                 self.apply(connection, setting, value)
         # The chip clamps this to less than it advertises, so any answer is taken and recorded.
-        wanted_hz = min(self._requested_rate_hz, _MAX_BANDWIDTH_HZ[direction])
+        wanted_hz = min(self.requested_rate_hz, _MAX_BANDWIDTH_HZ[direction])
         bandwidth_hz = self.apply(connection, f"{direction}_rf_bandwidth", wanted_hz, wanted_hz)
         self._held["xo_correction"] = connection.get("xo_correction")
         return {

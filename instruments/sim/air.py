@@ -6,7 +6,7 @@ on `advance`. It waits for streaming writers, so nothing depends on the speed of
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Air(Medium):
         self.transmitters: dict[str, TxPort] = {}
         self.receiver: RxPort | None = None
         self.captures = 0
+        self.on_step: list[Callable[[], None]] = []  # for what an instrument does by itself
         self._faults: defaultdict[str, deque[FaultKind]] = defaultdict(deque)
         self.restart(None)
 
@@ -189,6 +190,8 @@ class Air(Medium):
                 port.underflow |= port.position > port.source.end
                 port.source.forget_before(port.position)
         self.now_s = stop_s
+        for action in self.on_step:
+            action()
         if any(
             stream.writer_waiting and not stream.is_full(port.position)
             for port, stream in self._live_streams().items()

@@ -29,6 +29,7 @@ class Port:
         self.sample_rate_hz = 1e6
         self.external_reference = False  # True: run from the reference that the bench shares
         self.reference_scale = 1.0  # a Pluto's boot `xo_correction` over the value written
+        self.image_db = -math.inf  # its own I/Q image, where that is worse than the simulation's
 
     def speed(self, start_s: float, stop_s: float) -> float:
         """True frequency over nominal, for the carrier and the sample clock alike."""
@@ -44,6 +45,8 @@ class TxPort(Port):
         self.level_dbm = [-math.inf] * channels  # of a sample of magnitude 1.0
         # Per channel, (offset_hz, amplitude): sent whenever there is no buffer, like a Pluto's DDS.
         self.tones: list[list[tuple[float, float]]] = [[] for _ in range(channels)]
+        self.leakage_dbm = [-math.inf] * channels  # its own, on top of the simulation's
+        self.pulled_hz = 0.0  # how far away an oscillator is that pulls at this one, if any
         self.underflow = False  # sticky: the instrument clears it
         self.source: Loop | Stream | None = None
         self.position = 0.0  # the sample of `source` that is leaving now

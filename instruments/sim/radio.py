@@ -72,6 +72,8 @@ class SimRadio:
         self._config, self._air = config, air or Air()
         self._tx, self._rx = self._air.tx_port(name, config.channels), self._air.rx_port(name)
         self._tx.external_reference = self._rx.external_reference = config.reference == "external"
+        if (leakage_dbm := self.tx_capabilities.leakage_dbm) is not None:
+            self._tx.leakage_dbm = [leakage_dbm] * config.channels
         self._connected = self._vanished = False
         self._block_samples = 0
         self._antennas = 1
@@ -126,7 +128,7 @@ class SimRadio:
 
     def set_level(self, level_dbm: Sequence[float]) -> tuple[float, ...]:
         for level in level_dbm:
-            self._within("level", level, self.tx_capabilities.level_dbm)
+            self._within("level", level, self.tx_capabilities.levels_at(self._tx.sample_rate_hz))
         self.ping()
         step = self.tx_capabilities.level_step_db
         levels = [round(level / step) * step for level in level_dbm]

@@ -24,6 +24,7 @@ from waveforms.phasors import phasor
 NOISE_DENSITY_DBM_PER_HZ = -174.0 + 6.0  # thermal noise and the noise figure
 CONVERTER_NOISE_COUNTS = 1.0  # RMS
 _INAUDIBLE_DBM = -180.0
+_PULLING_RAD = 0.2
 
 
 def true_cfo_hz(port: TxPort, receiver: RxPort, start_s: float, stop_s: float) -> float:
@@ -71,12 +72,15 @@ class Renderer:
         paths = [self._path(port.name, channel, antenna) for antenna in antennas]
         shared, now_s = paths[0], self._air.now_s
         level = amplitude(port.level_dbm[channel])
+        own = amplitude(port.leakage_dbm[channel]) / level
+        leakage = _resized(shared.leakage, math.hypot(abs(shared.leakage), own))
+        image = _resized(shared.image, max(abs(shared.image), amplitude(port.image_db)))
         if port.source is None or not port.running or channel >= port.source.channels:
             times_s = now_s + np.arange(n_samples) * seconds / n_samples
             tones = port.tones[channel] if port.source is None else []
             idle = sum(size * np.exp(2j * np.pi * hz * times_s) for hz, size in tones)
             gains = np.array([[level * path.taps[0]] for path in paths], np.complex64)
-            return gains.repeat(n_samples, axis=1) * (idle + shared.leakage)
+            return gains.repeat(n_samples, axis=1) * (idle + leakage)
 
         step = seconds * port.sample_rate_hz * port.speed(now_s, now_s + seconds) / n_samples
         first = port.position - shared.delay_s * port.sample_rate_hz
@@ -86,8 +90,8 @@ class Renderer:
         if self._air.truth:
             direct = resample(sent, first - start, step, n_samples)
             self._air.truth[-1].direct[port.name, channel].append(direct)
-        if shared.image or shared.leakage:
-            sent += np.complex64(shared.image) * sent.conj() + np.complex64(shared.leakage)
+        if image or leakage:
+            sent += np.complex64(image) * sent.conj() + np.complex64(leakage)
         arriving = np.empty((len(antennas), n_samples), np.complex64)
         for row, (antenna, path) in enumerate(zip(antennas, paths, strict=True)):
             faded = self._fade(sent, port, channel, antenna, start) if self._fading_taps else sent
@@ -139,6 +143,9 @@ class Renderer:
             steps += spread * self._rng.standard_normal(n_samples, dtype=np.float32)
         cycles = self._phase_cycles.get(port.name, 0.0) + np.cumsum(steps)
         self._phase_cycles[port.name] = cycles[-1] % 1
+        if port.pulled_hz and not simulation.ideal:
+            beats = port.pulled_hz * (self._air.now_s + np.arange(n_samples) / rate_hz)
+            cycles += _PULLING_RAD / (2 * np.pi) * np.sin(2 * np.pi * beats)
         return phasor(cycles[np.newaxis])
 
     def _digitise(self, field: ComplexArray, receiver: RxPort, antenna: int) -> NDArray[np.int16]:
@@ -154,7 +161,8 @@ class Renderer:
         is_dead = (receiver.name, antenna) in self._air.dead_antennas
         counts = field * np.complex64(0 if is_dead else gain)
         if chain.image or chain.dc:
-            counts += np.complex64(chain.image) * counts.conj()
+            image = _resized(chain.image, max(abs(chain.image), amplitude(receiver.image_db)))
+            counts += np.complex64(image) * counts.conj()
             counts += np.complex64(chain.dc * full_scale)
         if antenna not in self._noise_rngs:
             self._noise_rngs[antenna] = _antenna_rng([self._fading_seed], antenna)
@@ -162,6 +170,11 @@ class Renderer:
         noise = math.hypot(thermal, CONVERTER_NOISE_COUNTS) / math.sqrt(2)
         iq += np.float32(noise) * self._noise_rngs[antenna].standard_normal(iq.shape, np.float32)
         return np.clip(np.rint(iq), -full_scale, full_scale - 1).astype(np.int16)
+
+
+def _resized(flaw: complex, size: float) -> complex:
+    """A flaw with its own phase and this size. An ideal radio's stays zero."""
+    return flaw and flaw * (size / abs(flaw))
 
 
 def _echo(samples: ComplexArray, taps: ComplexArray) -> ComplexArray:

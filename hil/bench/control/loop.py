@@ -62,7 +62,11 @@ class ControlLoop:
         needed = ALIGNING_SAMPLES * max(4, self._layout.transmitters)
         self._blind = self._one_clock and reference.known_samples < needed
         self.steering = Steering(rig.config, self._layout, calibration, groups)
-        paths = calibration, self.steering.path_gain_db, rig.level_limits_dbm()
+        paths = (
+            calibration,
+            self.steering.path_gain_db,
+            rig.level_limits_dbm(self._layout.sample_rate_hz),
+        )
         room_db = headroom_db(variation.channel) + FADE_HEADROOM_DB * self._over_air
         self.levels = self._pilot_levels = Levels(rig.config, reference, *paths, room_db)
         unsure_samples = REACH if self._over_air else _MARKER_ROUNDING_SAMPLES
@@ -171,6 +175,7 @@ class ControlLoop:
                 snr_db=float(to_db(power) - self.calibration.noise_dbfs) if power > 0 else None,
             ),
             antenna_snr_db=tuple(self.levels.antenna_snr_db(reading)),
+            leakage_to_noise=reading.leakage_power / reading.noise_power,
             verified_by=verified_by,
             settings=settings,
             flags=tuple(dict.fromkeys(flags)),
@@ -280,12 +285,14 @@ class ControlLoop:
         samples, reference = raw.samples, levels.reference
         if cycle.faded:
             placement, unfaded = sequencer.place_faded(samples, cycle, targets)
-            reading = self._measure(unfaded, sequencer.unfaded, targets, cycle.unfaded_frames)
+            reading = self._measure(
+                unfaded, sequencer.unfaded, targets, command, cycle.unfaded_frames
+            )
             reading = sequencer.as_frames(reading, targets)
         else:
             if reference.is_users and cycle.bits is not None and not cycle.is_foreign:
                 reference = reference.with_samples(cycle.samples)
-            reading = self._measure(samples, reference, targets, frames)
+            reading = self._measure(samples, reference, targets, command, frames)
             placement = Placement(reading.starts)
             if place and cycle.is_numbered:
                 placement = sequencer.place_unfaded(samples, cycle, targets, reading)
@@ -305,7 +312,12 @@ class ControlLoop:
         return _Take(raw, targets, command, cycle, placement, reading, verdict, raised)
 
     def _measure(
-        self, samples: ComplexArray, reference: Reference, targets: Targets, frames: int
+        self,
+        samples: ComplexArray,
+        reference: Reference,
+        targets: Targets,
+        command: Command,
+        frames: int,
     ) -> Reading:
         return measure(
             samples,
@@ -316,6 +328,8 @@ class ControlLoop:
             clock_error=self.steering.clock_error[0],
             noise_power=self.calibration.antenna_noise_power,
             gain_db=np.array(targets.gain_db),
+            carriers_hz=command.own_cfo_hz + command.carried_hz,
+            leakage_power=float(self.calibration.leakage_power.sum()),
         )
 
     def _correct(self, take: _Take, deadband: float) -> bool:

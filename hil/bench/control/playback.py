@@ -23,7 +23,7 @@ from waveforms.frames import Frame
 BLOCK_S = 0.064
 _MIN_BLOCK_SAMPLES, _MAX_BLOCK_SAMPLES = 1 << 12, 1 << 20
 # A write takes Python's lock many times. At the default 5 ms a turn, a busy main thread starves it.
-_SWITCH_INTERVAL_S = 0.0005
+SWITCH_INTERVAL_S = 0.0005
 _STALLED_S = 30.0
 
 
@@ -51,20 +51,21 @@ class Playback:
     def apply(self, command: Command) -> Command:
         """Change only what differs from the last command. Returns what was really set."""
         cfo_hz, level_dbm = command.cfo_hz.copy(), command.level_dbm.copy()
-        digital_hz = np.zeros_like(cfo_hz)
+        digital_hz, carried_hz = np.zeros((2, len(cfo_hz)))
         for name, members in self._groups.items():
             level_dbm[members] = self._rig.set_levels(name, level_dbm[members])
             # Channels that share a carrier use it only to cancel their oscillator's error.
-            first = members[0]
-            wanted_hz = cfo_hz[first] if len(members) == 1 else -command.own_cfo_hz[first]
-            carried_hz = self._rig.set_offset(name, wanted_hz)
-            if self._rig.transmitters[name].tx_capabilities.carrier_hz is None:
-                wanted_hz = 0.0
+            # A radio that hears itself has none, and its two oscillators must stay equal.
+            first, is_free = members[0], len(members) == 1 and not self._rig.hears_itself(name)
+            wanted_hz = cfo_hz[first] if is_free else -command.own_cfo_hz[first]
+            wanted_hz = self._rig.carried_offset(name, wanted_hz)
+            if not self._rig.hears_itself(name):
+                carried_hz[members] = self._rig.set_offset(name, wanted_hz)
             digital_hz[members] = np.round(cfo_hz[members] - wanted_hz, 3)
-            cfo_hz[members] = carried_hz + digital_hz[members]
+            cfo_hz[members] = carried_hz[members] + digital_hz[members]
         self._send(command, digital_hz)
         self._rig.mute_state.refuse_if_muted()
-        return replace(command, cfo_hz=cfo_hz, level_dbm=level_dbm)
+        return replace(command, cfo_hz=cfo_hz, level_dbm=level_dbm, carried_hz=carried_hz)
 
     def settle(self) -> None:
         """Wait until what leaves the transmitters reflects the last command."""
@@ -173,16 +174,15 @@ class StreamPlayback(Playback):
 
     def _start(self, name: str, cycle: ComplexArray) -> None:
         layout = self._frame.waveform
-        block_samples = 1 << round(math.log2(max(1, BLOCK_S * layout.sample_rate_hz)))
         on_period = partial(self._rig.environment.note_period, name)
         timeline = Timeline(cycle[:, : layout.period_samples], layout.training_start, on_period)
         timeline.load(cycle)
         self._feeders[name] = Feeder(
             cast(StreamingTransmitter, self._rig.transmitters[name]),
             timeline,
-            min(max(block_samples, _MIN_BLOCK_SAMPLES), _MAX_BLOCK_SAMPLES),
+            block_length(layout.sample_rate_hz),
         )
-        sys.setswitchinterval(min(self._switch_interval_s, _SWITCH_INTERVAL_S))
+        sys.setswitchinterval(min(self._switch_interval_s, SWITCH_INTERVAL_S))
         self._rig.mute_state.refuse_if_muted()
         self._feeders[name].start()
 
@@ -193,6 +193,11 @@ class StreamPlayback(Playback):
                 feeder.raise_failure()
             except MutedError as error:
                 raise StateLostError(name, "its stream was ended from elsewhere") from error
+
+
+def block_length(sample_rate_hz: float) -> int:
+    block_samples = 1 << round(math.log2(max(1, BLOCK_S * sample_rate_hz)))
+    return min(max(block_samples, _MIN_BLOCK_SAMPLES), _MAX_BLOCK_SAMPLES)
 
 
 def create_playback(rig: Rig, frame: Frame) -> Playback:

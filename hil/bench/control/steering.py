@@ -121,6 +121,7 @@ class Steering:
         self.delay_tolerance = tolerance.delay_samples or (
             0.25 if layout.is_single_carrier else 1.0
         )
+        self._has_offset = ~calibration.is_receiver[:n_tx]
         self.own_cfo_hz = calibration.cfo_hz[:n_tx].copy()
         self.path_gain_db = calibration.path_gain_db[:n_tx].copy()
         self.skew_samples = np.zeros(n_tx)  # each one's delay when none is commanded
@@ -177,7 +178,8 @@ class Steering:
         cfo = verdict.relative_cfo.beyond(deadband) or verdict.common_cfo.beyond(deadband / 2)
         delay, level = verdict.delay.beyond(deadband), verdict.level.beyond(deadband)
         if cfo:
-            self.own_cfo_hz += verdict.common_cfo.error + verdict.relative_cfo.error
+            error_hz = verdict.common_cfo.error + verdict.relative_cfo.error
+            self.own_cfo_hz += error_hz * self._has_offset
         if level:
             self.path_gain_db += verdict.level.error
         if delay:

@@ -1,5 +1,6 @@
 """One capture, with everything needed to trust it or to doubt it."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -35,6 +36,7 @@ class VerifiedCapture:
     channel: ChannelModel | None = None  # of the host or the simulator, if either fades
     limited_fades: int = 0
     echo_db: tuple[float, ...] = ()  # over antennas: each path's echoes, against its strongest part
+    leakage_to_noise: float = math.nan  # the power beyond the noise in the silence, DC apart
 
     @property
     def samples(self) -> ComplexArray:
@@ -45,13 +47,15 @@ class VerifiedCapture:
         commanded = ("cfo_hz", "level_dbm", "delay_samples")
         several = {"antenna_snr_db": self.antenna_snr_db} if self.iq.ndim == 3 else {}
         echoes = {"echo_db": self.echo_db} if self.echo_db else {}
+        is_seen = self.leakage_to_noise > 0
+        leakage = {"leakage_db": 10 * math.log10(self.leakage_to_noise) if is_seen else None}
         fading = {"channel": str(self.channel), "limited_fades": self.limited_fades}
         return to_json_values(
             {
                 "frames": self.frames,
                 "target": asdict(self.target),
                 "commanded": {key: getattr(self.commanded, key) for key in commanded},
-                "measured": asdict(self.measured) | several | echoes,
+                "measured": asdict(self.measured) | several | echoes | leakage,
                 "verified_by": self.verified_by,
                 "settings": self.settings,
                 "flags": self.flags,

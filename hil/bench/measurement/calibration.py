@@ -11,6 +11,11 @@ L starts faint, and moves by the reference SNR less the measured one until they 
 m steps outwards through all that a crystal's error allows until the probe is found, and then
 cancels the offset, so that the last reading is made in the middle of the receiver's band.
 
+A radio that hears itself has no offset, so its carrier stays where it is.
+
+An instrument whose carrier is known to leak then plays zeros at its lowest level. Its carrier is
+moved aside for that, because a receiver removes what lies at DC.
+
 With several antennas, N and g are means over them, and L is set by the one that hears best. An
 antenna that hears none of the transmitters is refused.
 """
@@ -23,11 +28,12 @@ import numpy as np
 
 from hil.bench.buffers import looped
 from hil.bench.errors import NoSignalError, OverloadError
+from hil.bench.measurement.leakage import tone_power
 from hil.bench.measurement.meter import capture_length, measure, search_offset
 from hil.bench.measurement.probe import probe_frame
 from hil.bench.measurement.reference import Reference
 from hil.bench.rig import Rig
-from waveforms.arrays import FloatArray
+from waveforms.arrays import BoolArray, FloatArray
 from waveforms.units import format_hz
 
 # The RMS level up to which a frame's peaks stay clear of the receiver's full scale.
@@ -44,6 +50,7 @@ _MAX_TRIES = 16
 _MAX_CRYSTAL_ERROR = 120e-6
 _MAX_SEARCH = 0.25  # of the sample rate, in one capture
 _MAX_CARRIER_STEPS = 12
+_LEAKAGE_SAMPLES, _LEAKAGE_CYCLES = 1 << 13, 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,9 @@ class Calibration:
     cfo_hz: FloatArray  # each transmitter's offset from the receiver when none is commanded
     path_gain_db: FloatArray  # dBFS at the receiver, less dBm at the transmitter
     antenna_shares: FloatArray  # (antennas, n_tx): each one's part of that gain, with mean 1
+    # What each one's carrier leaks at its lowest level, against full scale. 0 if not measured.
+    leakage_power: FloatArray
+    is_receiver: BoolArray  # whether it is the receiving radio itself
 
     @property
     def antennas(self) -> int:
@@ -61,6 +71,10 @@ class Calibration:
     @property
     def noise_dbfs(self) -> float:
         return float(to_db(self.antenna_noise_power.mean()))
+
+    @property
+    def leakage_to_noise(self) -> float:
+        return float(self.leakage_power.sum() / self.antenna_noise_power.mean())
 
 
 @dataclass(frozen=True)
@@ -88,11 +102,16 @@ def calibrate(rig: Rig, sample_rate_hz: float, n_tx: int, antennas: int = 1) -> 
     found = [_calibrate_one(rig, index, probe, noise_power) for index in range(n_tx)]
     cfo_hz, path_gain_db = np.array([(heard.cfo_hz, heard.gain_db) for heard in found]).T
     shares = np.array([heard.antenna_shares for heard in found]).T
-    for members in rig.groups(n_tx).values():
-        cfo_hz[members] = cfo_hz[members].mean()
+    leakage_power, is_receiver = np.zeros(n_tx), np.zeros(n_tx, bool)
+    for name, members in rig.groups(n_tx).items():
+        cfo_hz[members], is_receiver[members] = cfo_hz[members].mean(), rig.hears_itself(name)
+        leakage = _leakage_power(rig, name, sample_rate_hz, cfo_hz[members[0]])
+        leakage_power[members] = leakage / len(members)
     rig.check()
     _check_antennas(rig, shares, np.array([heard.snr_db for heard in found]))
-    return Calibration(sample_rate_hz, noise_power, cfo_hz, path_gain_db, shares)
+    return Calibration(
+        sample_rate_hz, noise_power, cfo_hz, path_gain_db, shares, leakage_power, is_receiver
+    )
 
 
 def _check_antennas(rig: Rig, shares: FloatArray, best_snr_db: FloatArray) -> None:
@@ -123,12 +142,29 @@ def _noise_power(rig: Rig) -> FloatArray:
     return power
 
 
+def _leakage_power(rig: Rig, name: str, sample_rate_hz: float, own_cfo_hz: float) -> float:
+    transmitter = rig.transmitters[name]
+    if transmitter.tx_capabilities.leakage_dbm is None or rig.hears_itself(name):
+        return 0.0
+    rig.set_levels(name, [])
+    aside_hz = _LEAKAGE_CYCLES * sample_rate_hz
+    choices_hz = (rig.carried_offset(name, hz - own_cfo_hz) for hz in (aside_hz, -aside_hz))
+    moved_hz = rig.set_offset(name, max(choices_hz, key=lambda hz: abs(hz + own_cfo_hz)))
+    zeros = rig.padded(name, np.zeros((1, 1), np.complex64))
+    rig.mute_state.refuse_if_muted()
+    transmitter.play(looped(zeros, transmitter.tx_capabilities))
+    samples = rig.capture(_LEAKAGE_SAMPLES).samples
+    rig.check_control(name)
+    transmitter.mute()
+    return tone_power(samples - samples.mean(), (own_cfo_hz + moved_hz) / sample_rate_hz)
+
+
 def _calibrate_one(rig: Rig, index: int, probe: Reference, noise_power: FloatArray) -> _Heard:
     """Play the probe alone, and walk its level to the reference SNR. The gain is the path's."""
     config, headroom_db = rig.config, probe.layout.headroom_db
     name, channel = config.outputs[index]
     label = config.label(index)
-    lowest, highest = (limit[index] for limit in rig.level_limits_dbm())
+    lowest, highest = (limit[index] for limit in rig.level_limits_dbm(probe.layout.sample_rate_hz))
 
     def set_level(level_dbm: float) -> float:
         return float(rig.set_levels(name, [lowest] * channel + [level_dbm])[channel])
@@ -177,11 +213,12 @@ def _search(
     reach_hz = min(_MAX_SEARCH * rate_hz, _MAX_CRYSTAL_ERROR * carrier_hz)
     # At a low rate, or a high carrier, the offset can put the signal outside the receiver's band.
     steps = math.ceil((_MAX_CRYSTAL_ERROR * carrier_hz / reach_hz - 1) / 2 - 1e-9)
-    if rig.transmitters[name].tx_capabilities.carrier_hz is None:
+    is_receiver = rig.hears_itself(name)
+    if is_receiver or rig.transmitters[name].tx_capabilities.carrier_hz is None:
         steps = 0
     steps = min(steps, _MAX_CARRIER_STEPS)
     for step in sorted(range(-steps, steps + 1), key=abs):
-        moved_hz = rig.set_offset(name, 2 * step * reach_hz - guess_hz)
+        moved_hz = 0.0 if is_receiver else rig.set_offset(name, 2 * step * reach_hz - guess_hz)
         capture = rig.capture(capture_length(probe.layout, np.zeros(1), _FRAMES))
         if capture.clipped:
             return _Heard(clipped=True)
@@ -196,12 +233,13 @@ def _search(
             delay_samples=np.zeros(1),
             clock_error=(cfo_hz - moved_hz) / carrier_hz,
             noise_power=float(noise_power.mean()),
+            carriers_hz=np.array([cfo_hz]),
         )
         if reading.in_place and reading.heard[0]:
             return _Heard(
                 clipped=False,
                 snr_db=to_db(np.max((reading.antenna_power - noise_power) / noise_power)),
-                cfo_hz=reading.cfo_hz[0] - moved_hz,
+                cfo_hz=0.0 if is_receiver else reading.cfo_hz[0] - moved_hz,
                 gain_db=reading.gain_db[0],
                 antenna_shares=tuple(reading.antenna_shares[:, 0]),
             )

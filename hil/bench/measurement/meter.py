@@ -15,7 +15,8 @@ There are three steps, on samples (antennas, n):
 3. Fit the offsets, delays and gains, with their standard errors: see `fit`.
 
 The signal's power is that of K samples of data, T, less the noise floor N. Its standard error is
-sqrt(2 T N / K).
+sqrt(2 T N / K). Carriers that leak are taken out first, if they are strong enough to count: see
+`leakage`. A user's data may have a carrier of its own, so there T loses what the silence holds.
 """
 
 import math
@@ -25,6 +26,7 @@ import numpy as np
 import scipy.fft
 
 from hil.bench.measurement.fit import REACH, fit_training
+from hil.bench.measurement.leakage import NEGLIGIBLE_SHARE, silence_of, without_leakage
 from hil.bench.measurement.locate import fold, likeliest_start
 from hil.bench.measurement.reference import Reference
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -37,6 +39,7 @@ _MIN_LEAD_SAMPLES = 2 * REACH
 _CLEAR_PEAK = 16.0
 _SEARCH_PEAK = 30.0
 _MAX_UNEXPLAINED = 0.1
+_LEAKAGE_SIGMAS = 6.0
 # A narrow signal's delay is not reported if its standard error is over this many samples.
 _MAX_DELAY_SIGMA = 1 / 3
 
@@ -50,6 +53,7 @@ class Reading:
     antenna_power: FloatArray  # (antennas,), with the noise
     power_samples: int  # how many samples of each antenna that rests on
     noise_power: float  # the mean over the antennas, as calibrated
+    leakage_power: float  # what the silence holds beyond that, DC apart. NaN if it is too short.
     heard: BoolArray
     # False: a transmitter is far from its delay. Then only `delay_samples` is known, to a sample.
     in_place: bool
@@ -122,11 +126,14 @@ def measure(
     clock_error: float,
     noise_power: float | FloatArray,
     gain_db: FloatArray | float = 0.0,
+    carriers_hz: FloatArray | None = None,
+    leakage_power: float = 0.0,
 ) -> Reading:
     """Measure a capture of `capture_length` samples, (n,) or (antennas, n), as it is expected.
 
     `clock_error` is the fraction by which the first transmitter's sample clock runs fast.
-    `noise_power` is one value, or one for each antenna.
+    `noise_power` is one value, or one for each antenna. `carriers_hz` is where carriers may leak,
+    and `leakage_power` how much the calibration expects of them.
     """
     layout, noise = reference.layout, float(np.mean(noise_power))
     samples = centred(samples)
@@ -146,6 +153,12 @@ def measure(
     lead = lead_samples(layout)
     start = (start - lead) % layout.period_samples + lead
     every, starts = start + np.round(np.arange(frames) * period).astype(np.int64), start + offsets
+    silence, leaked = silence_of(layout, lead, lags.max()), np.array([np.nan])
+    if silence:
+        quiet_power, n_quiet = _mean_power(samples, starts, silence.start, silence.stop)
+        leaked = quiet_power - noise_power
+        is_clear = leaked.mean() > _LEAKAGE_SIGMAS * noise / math.sqrt(n_quiet * len(samples))
+        leakage_power = max(leakage_power, leaked.mean() * (is_clear and not reference.is_users))
 
     if reference.is_users:
         # The bench knows all that it plays, so the fit can wait for the latest transmitter.
@@ -153,7 +166,11 @@ def measure(
         fit = fit_training(samples, known, starts, lags, cfo_per_sample, reference.band)
         # The mean of the samples may be part of the signal, as with on-off keying.
         samples = samples - fit.dc[:, None]
-        power, n_samples = _scaled_power(samples, reference, starts, lags, gain_db, noise_power)
+        floor = noise_power
+        if silence and leakage_power > NEGLIGIBLE_SHARE * fit.signal_power:
+            floor = _mean_power(samples, starts, silence.start, silence.stop)[0]
+        power, n_samples = _scaled_power(samples, reference, starts, lags, gain_db, floor)
+        power = np.maximum(0, power - (floor - noise_power))
         signal_power = fit.signal_power
     else:
         power, n_samples = _steady_power(samples, reference.steady, starts, lags.max())
@@ -161,7 +178,14 @@ def measure(
             unknown = np.full(len(lags), np.nan)
             heard = peaks.max(axis=1) > _CLEAR_PEAK * peaks.mean(axis=1)
             delays = np.where(heard & heard[0], lags + slips - lags[0] - slips[0], np.nan)
-            return Reading(every, power, n_samples, noise, heard, False, delays, *[unknown] * 9)
+            powers = power, n_samples, noise, math.nan
+            return Reading(every, *powers, heard, False, delays, *[unknown] * 9)
+        negligible = NEGLIGIBLE_SHARE * max(power.mean() - noise, 0)
+        if carriers_hz is not None and leakage_power > negligible:
+            stop, cycles = layout.frame_samples + lags.max(), carriers_hz / layout.sample_rate_hz
+            ratio = power.mean() / noise
+            samples, left = without_leakage(samples, starts, silence, stop, cycles, ratio)
+            power = _steady_power(samples, reference.steady, starts, lags.max())[0] / left
         known = reference.training
         fit = fit_training(samples, known, starts, lags, cfo_per_sample, reference.band)
         signal_power = power.mean() - noise
@@ -187,6 +211,7 @@ def measure(
         antenna_shares=fit.antenna_shares,
         echo_db=fit.echo_db * blank,
         echo_samples=fit.echo_samples * blank,
+        leakage_power=float(leaked.mean()),
     )
 
 

@@ -61,7 +61,7 @@ class MuteState:
     def note_override(self, error: InstrumentError) -> None:
         """An instrument was found changed. While muted, that may be a mute of ours under way."""
         if not self.muted:
-            self._halt = self._halt or f"{error.instrument}: {error.cause}"
+            self._halt = self._halt or str(error)
 
     @property
     def halted(self) -> bool:

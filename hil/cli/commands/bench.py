@@ -1,11 +1,14 @@
-"""`hil calibrate`, `hil mute` and `hil emulate`."""
+"""`hil calibrate`, `hil mute`, `hil release` and `hil emulate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from hil.cli.console import JsonFlag, print_json, stderr, stdout, warn
+
+if TYPE_CHECKING:
+    from hil.bench.silencing import Outcomes
 
 app = typer.Typer()
 
@@ -44,9 +47,9 @@ def calibrate(
 def mute(bench: BenchArgument) -> None:
     """Silence every instrument of a bench, and stop whatever is using it."""
     from hil.bench.config import load_bench
+    from hil.bench.rig import Rig
     from hil.bench.safety.locks import is_locked
     from hil.bench.silencing import halt_bench
-    from instruments.errors import AddressError
     from waveforms.errors import HilError
 
     config = load_bench(bench)
@@ -54,14 +57,24 @@ def mute(bench: BenchArgument) -> None:
     outcomes = halt_bench(config)
     if in_use:
         warn("another hil is using this bench, and has been told to stay silent")
-    failures = [error for error in outcomes.values() if error]
-    if len(failures) == len(outcomes) and isinstance(failures[0], AddressError):
-        raise failures[0]
-    for name, error in outcomes.items():
-        stdout.print(str(error) if error else f"{name}: muted", soft_wrap=True)
-    if failures:
-        names = ", ".join(error.instrument for error in failures)
-        raise HilError(f"could not mute {names}: switch off by hand whatever still transmits")
+    if failed := _show_outcomes(outcomes, "muted"):
+        raise HilError(f"could not mute {failed}: switch off by hand whatever still transmits")
+    if parked := Rig(config).parked:
+        stderr.print(parked, soft_wrap=True)
+
+
+@app.command(rich_help_panel="Bench")
+def release(bench: BenchArgument) -> None:
+    """Hand a bench's Plutos back to other software, as they are after power-on."""
+    from hil.bench.config import load_bench
+    from hil.bench.silencing import release_bench
+    from waveforms.errors import HilError
+
+    outcomes = release_bench(load_bench(bench))
+    if not outcomes:
+        stdout.print("None of these instruments needs it.")
+    elif failed := _show_outcomes(outcomes, "released, and leaks its carrier as after power-on"):
+        raise HilError(f"could not release {failed}")
 
 
 @app.command(rich_help_panel="Bench")
@@ -94,6 +107,18 @@ def emulate(
             time.sleep(0.5)
 
 
+def _show_outcomes(outcomes: "Outcomes", done: str) -> str:
+    """Returns the names of the instruments that failed."""
+    from instruments.errors import AddressError
+
+    failures = [error for error in outcomes.values() if error]
+    if len(failures) == len(outcomes) and isinstance(failures[0], AddressError):
+        raise failures[0]
+    for name, error in outcomes.items():
+        stdout.print(str(error) if error else f"{name}: {done}", soft_wrap=True)
+    return ", ".join(error.instrument for error in failures)
+
+
 def _show_characterisation(found: dict[str, Any]) -> None:
     from rich import box
     from rich.table import Table
@@ -111,6 +136,7 @@ def _show_characterisation(found: dict[str, Any]) -> None:
         "own_cfo_hz": ("own offset\nHz", "+,.0f"),
         "own_cfo_ppm": ("\nppm", "+.2f"),
         "loss_db": ("path loss\ndB", ".0f"),
+        "leakage_db": ("leakage\ndB", "+.0f"),
         "skew_samples": ("skew\nsamples", "+.2f"),
         "cfo_hz": ("offset left\nHz", "+.1f"),
         "delay_samples": ("delay left\nsamples", "+.2f"),

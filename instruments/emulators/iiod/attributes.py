@@ -78,7 +78,11 @@ def _device(radio: Radio) -> Group:
         shape = f"{radio.chip.fir_taps},{radio.chip.fir_factor}"
         return f"FIR Rx: {shape} Tx: {shape}"
 
+    def calib_mode() -> str:
+        return radio.chip.calib_mode.replace("tx_quad", "tx_quad 21")  # with the last phase found
+
     return {
+        "calib_mode": Attribute(calib_mode, lambda text: radio.chip.set_calib_mode(text)),
         "ensm_mode": Attribute(lambda: radio.chip.state, lambda text: radio.chip.set_state(text)),
         "filter_fir_config": Attribute(fir_summary, lambda text: radio.chip.load_fir(text)),
         "tx_path_rates": Attribute(lambda: radio.chip.tx_path_rates),

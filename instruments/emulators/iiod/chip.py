@@ -15,7 +15,7 @@ _BASEBAND_MODULUS = 2_088_960
 _MIN_BASEBAND_PLL_HZ = 715_000_000
 _XO_REACH_HZ = 8000
 _BOOT_TX_GAIN_DB = -10.0
-_FIR_HEADER = re.compile(r"RX 3 GAIN -?\d+ DEC ([124])\nTX 3 GAIN -?\d+ INT \1\n")
+_FIR_HEADER = re.compile(r"RX 3 GAIN -?\d+ DEC ([124])\nTX 3 GAIN (-?\d+) INT \1\n")
 
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 _STATES = ("sleep", "wait", "alert", "fdd")
@@ -61,6 +61,9 @@ class Chip:
         self.rate_hz = self.reported_rate_hz = 30_720_000
         self.fir_factor = self.fir_taps = 0
         self.fir_on = False
+        self.fir_gain_db = 0.0  # on the way out
+        self.calib_mode = "auto"
+        self.calibrated_hz = self.tx_lo.true_hz  # where leakage and image are nulled
         self.bandwidth_hz = {"rx": 18_000_000, "tx": 18_000_000}
         self.tx_gain_db = [_BOOT_TX_GAIN_DB] * channels
         self.rx_gain_db = [71] * channels
@@ -104,10 +107,13 @@ class Chip:
 
     def load_fir(self, table: str) -> None:
         header = _FIR_HEADER.match(table)
-        taps = len(re.findall(r"^-?\d+,-?\d+$", table, re.MULTILINE))
-        if not header or taps % 16 or not 16 <= taps <= 128:
+        taps = [int(tap) for tap in re.findall(r"^(-?\d+),-?\d+$", table, re.MULTILINE)]
+        if not header or len(taps) % 16 or not 16 <= len(taps) <= 128:
             raise refusal()
-        self.fir_factor, self.fir_taps = int(header[1]), taps
+        self.fir_factor, self.fir_taps = int(header[1]), len(taps)
+        # Interpolating puts zeros between the samples, which the taps must make up for.
+        gain = max(abs(sum(taps)), 1) / 32768 / self.fir_factor
+        self.fir_gain_db = int(header[2]) + 20 * math.log10(gain)
 
     def enable_fir(self, on: bool) -> None:
         if (on and not self.fir_taps) or (not on and self.rate_hz < _MIN_RATE_HZ):
@@ -149,6 +155,13 @@ class Chip:
         if state not in _STATES:
             raise refusal()
         self.state = state
+
+    def set_calib_mode(self, mode: str) -> None:
+        """A word that it does not know is ignored."""
+        if mode == "tx_quad":
+            self.calibrated_hz = self.tx_lo.true_hz
+        elif mode in ("auto", "manual", "manual_tx_quad"):
+            self.calib_mode = mode
 
     def set_loopback(self, mode: int) -> None:
         within(mode, 0, 2)

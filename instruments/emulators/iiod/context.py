@@ -22,21 +22,27 @@ _DECLARED = {
 class Context:
     def __init__(self, radio: Radio) -> None:
         self.radio = radio
-        self.attributes = attributes(radio)
         self.devices = _device_names(radio)
+        self.attributes = {
+            key: each
+            for key, each in attributes(radio).items()
+            if key.device in self.devices.values()
+        }
         self.xml = _context_xml(radio, self.attributes)
 
 
 def _device_names(radio: Radio) -> dict[str, str]:
     """Names by id. The order differs between radios, as it does between firmware versions."""
     order = (PHY, "xadc", DAC, ADC) if radio.channels == 1 else ("xadc", PHY, ADC, DAC)
+    if not radio.has_started:  # The converters' drivers wait for the transceiver's.
+        return {"iio:device0": "xadc"}
     return {f"iio:device{index}": name for index, name in enumerate(order)}
 
 
 def _context_xml(radio: Radio, keys: Iterable[Key]) -> bytes:
     context = Element("context", name="network")
     facts = {
-        "hw_model": f"Analog Devices PlutoSDR Rev.C (Z7010-{radio.model.upper()})",
+        "hw_model": f"{radio.board} (Z7010-{radio.model.upper()})",
         "hw_serial": radio.serial,
         "fw_version": "emulated",
         "ad9361-phy,model": radio.model,

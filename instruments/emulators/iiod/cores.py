@@ -153,7 +153,8 @@ class TxCore(Core):
 
     def _start(self) -> None:
         if not self.cyclic:
-            self.port.open_stream(self.blocks)
+            # The daemon takes a block back before it replies, so that one is no margin.
+            self.port.open_stream(max(1, self.blocks - 1))
 
     def _stop(self) -> None:
         self.port.stop()

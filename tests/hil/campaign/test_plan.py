@@ -106,7 +106,8 @@ def test_a_dry_run_needs_no_address_and_writes_nothing(cli, tmp_path):
     summary = cli(*arguments, "--bench", "two-plutos", "--json").json
     assert (summary["points"], summary["captures"], summary["frames"]) == (2, 6, 12)
     assert summary["seconds"] > 0
-    assert not summary["simulated"] and not summary["warnings"]
+    assert not summary["simulated"]
+    assert ["carrier leakage" in warning for warning in summary["warnings"]] == [True]
     assert "cfo_hz = [0, 500]" in cli(*arguments).stdout
     assert not (tmp_path / "run").exists()
 

@@ -34,7 +34,7 @@ def test_each_channel_of_a_two_channel_radio_gets_its_own_samples_and_level(lab)
     tx.configure_tx(TX)
     tx.play(tone(1 / 8))
     assert lab.port("tx").source.channels == 1
-    assert lab.port("tx").level_dbm == [-20, -82.75]
+    assert lab.port("tx").level_dbm == pytest.approx([-20, -88.75], abs=0.03)
 
 
 def test_full_scale_neither_wraps_nor_is_wasted(lab):
