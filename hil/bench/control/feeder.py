@@ -7,24 +7,52 @@ x of P samples, shaped (channels, P), period k starts at the real position
     s[k + 1] = s[k] + P (1 + stretch) + any delay asked for meanwhile
 
 and the stream is the sum over k of x(n - s[k]). The whole part of s[k] is an index. Its fraction,
-rounded to 1 / FRACTIONS, picks a copy of x delayed by the DFT's shift theorem. Where a cycle of
-several periods is loaded, x is each of them in turn.
+rounded to 1 / FRACTIONS, picks a windowed sinc that delays x. Where a cycle of several periods is
+loaded, x is each of them in turn.
+
+A period is delayed piece by piece as it is needed, so the work for a block does not grow with the
+period's length. The sinc is within -70 dB of a pure delay up to 0.46 of the sample rate.
 """
 
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.fft
 
 from hil.bench.buffers import within_full_scale
 from instruments.errors import MutedError
 from instruments.protocols import StreamingTransmitter
 from waveforms.arrays import ComplexArray
+from waveforms.sinc import windowed_sinc
 
 FRACTIONS = 32  # frames are placed to within half of one part in this many of a sample
 _MAX_KEPT_SAMPLES = 1 << 22  # of delayed copies
+_PIECE_SAMPLES = 1 << 13
+_REACH, _KAISER_BETA = 32, 7.5
+_DISTANCES = np.arange(-_REACH, _REACH + 1) - np.arange(FRACTIONS)[:, None] / FRACTIONS
+_DELAYS = windowed_sinc(_DISTANCES, _REACH, _KAISER_BETA).astype(np.complex64)
+
+
+@dataclass(eq=False)
+class _Cycle:
+    padded: ComplexArray  # (channels, periods, length), and _REACH more at either end
+    kept: dict[tuple[int, int, int], ComplexArray] = field(default_factory=dict)
+
+    def piece(self, number: int, fraction: int, first: int) -> ComplexArray:
+        """Up to _PIECE_SAMPLES of one period, delayed by a fraction of a sample."""
+        number %= self.padded.shape[1]
+        wider = self.padded[:, number, first : first + _PIECE_SAMPLES + 2 * _REACH]
+        if not fraction:
+            return wider[:, _REACH:-_REACH]
+        if (piece := self.kept.get((number, fraction, first))) is None:
+            rows = [np.convolve(row, _DELAYS[fraction], "valid") for row in wider]
+            piece = within_full_scale(np.array(rows))
+            if len(self.kept) * wider.size > _MAX_KEPT_SAMPLES:
+                self.kept.clear()
+            self.kept[number, fraction, first] = piece
+        return piece
 
 
 class Timeline:
@@ -44,8 +72,7 @@ class Timeline:
         self._margin = silence_samples // 2
         self._length = period.shape[1]
         self._next_start, self._next_number = 0.0, 0
-        self._turns: dict[int, ComplexArray] = {}
-        self._spill = np.zeros((len(period), 0), np.complex64)
+        self._latest: tuple[_Cycle, int, int, int] | None = None  # cycle, number, start, fraction
         self.stretch = 0.0  # the fraction by which periods are spaced more widely than their length
         self.position = 0  # samples handed out so far
         self.load(period)
@@ -53,10 +80,9 @@ class Timeline:
     def load(self, cycle: ComplexArray) -> None:
         """Play these periods in turn. The count goes on, so radios that are in step stay so."""
         periods = np.roll(cycle, -self._margin, axis=1).reshape(len(cycle), -1, self._length)
-        spectra = scipy.fft.fft(periods)
+        padded = np.pad(periods, ((0, 0), (0, 0), (_REACH, _REACH)), mode="wrap")
         with self._lock:
-            self._periods, self._spectra = periods, spectra
-            self._versions: dict[tuple[int, int], ComplexArray] = {}
+            self._cycle = _Cycle(padded)
 
     def move(self, delay_samples: float) -> None:
         """Delay all later frames. An advance that the silence cannot take wraps round a period."""
@@ -73,36 +99,28 @@ class Timeline:
 
     def next_block(self, n_samples: int) -> ComplexArray:
         with self._lock:
-            canvas = np.zeros((len(self._spill), n_samples + self._length + 1), np.complex64)
-            canvas[:, : self._spill.shape[1]] = self._spill
+            block = np.zeros((len(self._cycle.padded), n_samples), np.complex64)
+            if self._latest:
+                self._lay(block, *self._latest)
             while self._next_start < self.position + n_samples:
-                ticks = round((self._next_start - self.position) * FRACTIONS)
-                start, fraction = divmod(ticks, FRACTIONS)
-                # After an advance, a little of the leading silence may belong to the last block.
-                period = self._version(fraction)[:, max(0, -start) :]
-                canvas[:, max(0, start) :][:, : period.shape[1]] = period
-                self._on_period(self.position + start)
+                start, fraction = divmod(round(self._next_start * FRACTIONS), FRACTIONS)
+                self._latest = self._cycle, self._next_number, start, fraction
+                self._lay(block, *self._latest)
+                self._on_period(start)
                 self._next_start += self._length * (1 + self.stretch)
                 self._next_number += 1
-            self._spill = canvas[:, n_samples:]
             self.position += n_samples
-            return canvas[:, :n_samples]
+            return block
 
-    def _version(self, fraction: int) -> ComplexArray:
-        number = self._next_number % self._periods.shape[1]
-        if not fraction:
-            return self._periods[:, number]
-        if (version := self._versions.get((number, fraction))) is not None:
-            return version
-        if fraction not in self._turns:
-            cycles = fraction / FRACTIONS * scipy.fft.fftfreq(self._length)
-            self._turns[fraction] = np.exp(-2j * np.pi * cycles).astype(np.complex64)
-        version = within_full_scale(
-            scipy.fft.ifft(self._spectra[:, number] * self._turns[fraction])
-        )
-        if len(self._versions) < max(FRACTIONS, _MAX_KEPT_SAMPLES // version.size):
-            self._versions[number, fraction] = version
-        return version
+    def _lay(
+        self, block: ComplexArray, cycle: _Cycle, number: int, start: int, fraction: int
+    ) -> None:
+        """Write into the block whatever part of a period falls inside it."""
+        past = self.position - start
+        stop = min(self._length, past + block.shape[1])
+        for first in range(max(0, past) // _PIECE_SAMPLES * _PIECE_SAMPLES, stop, _PIECE_SAMPLES):
+            part = cycle.piece(number, fraction, first)[:, max(0, past - first) : stop - first]
+            block[:, max(0, first - past) :][:, : part.shape[1]] = part
 
 
 class Feeder:

@@ -3,6 +3,7 @@ import pytest
 
 from hil.bench.buffers import delay, looped, offset
 from hil.bench.control.feeder import Timeline
+from hil.bench.measurement.reference import band_noise
 from instruments.protocols import TxCapabilities
 
 PULSE = np.pad(np.hanning(31), (100, 269)).astype(np.complex64)[None]
@@ -55,3 +56,20 @@ def test_a_fractional_delay_never_passes_full_scale():
 def test_a_loop_holds_whole_periods_in_a_length_that_the_instrument_takes():
     limits = TxCapabilities(1, (1, 1e9), None, (-50, 0), 1, 512, 10**6, granularity=16)
     assert np.array_equal(looped(np.arange(100)[None], limits)[0], np.arange(800) % 100)
+
+
+def test_a_long_period_is_delayed_as_by_the_shift_theorem_with_no_more_work_than_a_block(
+    monkeypatch,
+):
+    period = np.pad(0.2 * band_noise((2, 100_003), np.random.default_rng(1)), ((0, 0), (200, 0)))
+    timeline, convolve, lengths = Timeline(period.astype(np.complex64), 200), np.convolve, []
+    timeline.move(10 + 13 / 32)
+    monkeypatch.setattr(
+        np, "convolve", lambda x, *rest: lengths.append(len(x)) or convolve(x, *rest)
+    )
+    blocks = [timeline.next_block(5000)]
+    assert 0 < sum(lengths) < 4 * 5000
+    stream = np.hstack(blocks + [timeline.next_block(5000) for _ in range(40)])
+    expected = delay(np.tile(period, 3), np.full(2, 10 + 13 / 32 - 100))[:, : stream.shape[1]]
+    error = np.abs(stream - expected)[:, 200:] ** 2
+    assert error.mean() < 1e-6 * 0.2**2 and error.max() < 0.2**2 / 100
