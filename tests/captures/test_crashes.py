@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -12,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from captures.atomic import WriteError
+from captures.atomic import WriteError, atomic_file
 from captures.store.encode import PartBuilder
 from captures.store.records import RunHeader
 from captures.store.run import open_run
@@ -36,7 +37,7 @@ def count_intact(folder):
     """How many captures a run holds, having checked that each is right and none is repeated."""
     run = open_run(folder)
     captures = list(run.captures(verify=True))
-    assert not run.damaged
+    assert not run.warnings()
     for number, read in enumerate(captures):
         assert read.key == divmod(number, 3)
         assert np.array_equal(read.samples.stored(), counts(number))
@@ -53,6 +54,47 @@ def test_kills_at_random_moments(tmp_path):
             writer.kill()
             reported += writer.stdout.read().split()
         assert count_intact(tmp_path) > max(map(int, reported))
+
+
+@pytest.fixture
+def disk_calls(monkeypatch):
+    """Each sync, by the inode and size of what was synced, and each rename."""
+    calls, fsync, rename = [], os.fsync, Path.replace
+
+    def noting_sync(descriptor):
+        status = os.fstat(descriptor)
+        calls.append((status.st_ino, None if stat.S_ISDIR(status.st_mode) else status.st_size))
+        fsync(descriptor)
+
+    def noting_rename(path, target):
+        calls.append(target.name)
+        return rename(path, target)
+
+    monkeypatch.setattr(os, "fsync", noting_sync)
+    monkeypatch.setattr(Path, "replace", noting_rename)
+    return calls
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems sync in other ways")
+def test_a_part_is_synced_whole_then_renamed_then_its_folder_synced(tmp_path, disk_calls):
+    """A kill cannot show this order, and only this order survives a power cut."""
+    with RunWriter(folder := tmp_path / "run", RunHeader(1)) as writer:
+        writer.add(capture(0))
+        assert writer.flush() == [(0, 0)]
+        part = (folder / "part-000000.h5").stat()
+        assert disk_calls == [
+            (tmp_path.stat().st_ino, None),
+            (part.st_ino, part.st_size),
+            "part-000000.h5",
+            (folder.stat().st_ino, None),
+        ]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems sync in other ways")
+def test_what_python_still_buffers_is_synced_too(tmp_path, disk_calls):
+    with atomic_file(path := tmp_path / "small") as file:
+        file.write(b"abc")
+    assert disk_calls == [(path.stat().st_ino, 3), "small", (tmp_path.stat().st_ino, None)]
 
 
 def test_a_full_disk_stops_the_run_cleanly_and_it_resumes(tmp_path, monkeypatch):
