@@ -22,6 +22,7 @@ from captures.formats.identify import READERS, identify
 from captures.formats.options import ReadOptions
 from captures.recording import Pairs, Recording
 from captures.store.records import Capture, RunHeader
+from captures.store.roster import Roster
 from captures.store.run import is_run, open_run
 from waveforms.errors import HilError, InputError, error_context
 from waveforms.units import format_hz
@@ -67,7 +68,9 @@ def open_captures(
     cautions = details.pop("cautions", [])
     if "manifest" in details:
         read_packs = partial(_read_packs, Path(recording.name), details["format"], options)
-        return *manifest.split(recording, details["manifest"], read_packs), cautions
+        header, listed = manifest.split(recording, details["manifest"], read_packs)
+        captures, repeats = Roster().admit(listed)
+        return header, captures, [*cautions, repeats] if repeats else cautions
     source = {"file": Path(path).name} | options.model_dump(exclude_none=True) | details
     header = RunHeader(1, "imported", {"imported": source})
     return header, [Capture(recording, metadata={"imported": source})], cautions
@@ -111,7 +114,10 @@ def _only_capture(path: Path, options: ReadOptions) -> Recording:
             raise InputError("empty: it holds no captures")
         if len(captures) > 1:
             raise InputError("holds several captures: take one out with `hil export --capture K`")
-    return _with_rate(options.pick_antennas(captures[0].samples), options)
+    samples = options.pick_antennas(captures[0].samples)
+    if cautions := run.warnings():
+        samples = replace(samples, details={"cautions": cautions})
+    return _with_rate(samples, options)
 
 
 class _Fetch:

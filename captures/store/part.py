@@ -17,6 +17,7 @@ from captures.recording import Pairs, Recording, pairs_shape
 from captures.store.arrays import Arrays, LazyArray, from_plain
 from captures.store.chunks import read_samples
 from captures.store.records import Capture, PartIdentity, RunHeader, Stored, given_name
+from captures.store.roster import RunIdentity
 from captures.store.seal import DamagedPartError, check_seal
 from waveforms.errors import HilError
 from waveforms.frames import Frame
@@ -45,11 +46,12 @@ class Part:
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
-        seal = check_seal(self.path, samples=False)
-        self.format = seal.format
-        self._identity = PartIdentity(self.path.absolute(), self.path.stat().st_ctime_ns, seal)
+        self.seal = check_seal(self.path, samples=False)
+        self.format = self.seal.format
+        self._identity = PartIdentity(self.path.absolute(), changed_ns(self.path), self.seal)
         with _blaming(self.path), h5py.File(self.path, "r") as file:
-            self._header = file["header"][()]
+            self._header = json.loads(file["header"][()])
+            self.run = RunIdentity(self._header["fingerprint"], self._header["started_utc"])
             given = file["given"] if self.format > 1 else {}
             self._given = {name: _given_array(given, name) for name in given}
             rows = json.loads(b"[%s]" % b",".join(file["captures"][()]))
@@ -70,8 +72,7 @@ class Part:
     @cached_property
     def header(self) -> RunHeader:
         with _blaming(self.path):
-            values = json.loads(self._header)
-            values["campaign"] = self._with_given(values["campaign"])
+            values = self._header | {"campaign": self._with_given(self._header["campaign"])}
             return RunHeader(**{key.name: values[key.name] for key in fields(RunHeader)})
 
     def verify(self) -> None:
@@ -115,6 +116,17 @@ class Part:
         if not self._given:
             return tree
         return attach_arrays(tree, lambda digest: self._given[given_name(digest)])
+
+
+def changed_ns(path: Path) -> int:
+    """When a file last changed. A copy may keep an old mtime, and Windows' ctime is its birth."""
+    status = path.stat()
+    return max(status.st_ctime_ns, status.st_mtime_ns)
+
+
+def close_parts() -> None:
+    """Let go of the parts that were read last. Windows cannot rename an open file."""
+    _verified.cache_clear()
 
 
 def is_intact(part: PartIdentity) -> bool:

@@ -9,10 +9,11 @@ from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from numpy.typing import NDArray
 
+from captures.origin import Origin
 from captures.recording import Recording
 from captures.store.seal import Seal
 from waveforms.frames import Frame
@@ -65,11 +66,28 @@ class RunHeader:
     software: dict[str, str] = field(default_factory=software_versions)
     started_utc: str = field(default_factory=utc_now)
 
+    @property
+    def origin(self) -> Origin | Literal["unknown"]:
+        """What took the captures. An imported recording does not say."""
+        if not self.bench:
+            return "unknown"
+        if self.bench.get("simulated"):
+            return "simulated"
+        return "emulated" if self.bench.get("emulated") else "hardware"
+
     def lacks_captures(self, found: int) -> bool:
         """Whether a campaign's run is known to need more captures than these."""
         if self.planned_captures is None:
             return "min_errors" in self.campaign
         return found < self.planned_captures
+
+    def shortfall(self, source: Path, found: int) -> list[str]:
+        """A warning, unless a run with this many captures was recorded to its end."""
+        planned = self.planned_captures
+        if planned is not None and found >= planned:
+            return []
+        count = f"{found:,} of {planned:,} captures" if planned else f"{found:,} captures so far"
+        return [f"{source} is not complete: {count}"]
 
 
 class PartIdentity(NamedTuple):

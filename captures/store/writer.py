@@ -1,6 +1,7 @@
 """Write a run: batches of captures become parts, which appear whole or not at all."""
 
 import io
+import itertools
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,9 +20,10 @@ from captures.atomic import (
 )
 from captures.store.encode import PartBuilder
 from captures.store.lock import locked
+from captures.store.part import close_parts
 from captures.store.records import Capture, Key, RunHeader
 from captures.store.run import PART_NAME, Run, is_blank, part_path, part_paths
-from captures.store.seal import DamagedPartError, Unsealed, write_seal
+from captures.store.seal import Unsealed, write_seal
 from waveforms.errors import InputError
 
 PART_BYTES = 16 << 20
@@ -38,7 +40,8 @@ class RunWriter:
     the next one fills, so `add` reports captures as saved some time after it took them.
 
     With `resume`, an existing run with the same fingerprint is continued. Its damaged parts are
-    renamed to `*.damaged` and listed in `set_aside`, so that their captures are taken again.
+    renamed to `*.damaged`, and parts that are of another run or repeat captures to `*.left-out`.
+    `set_aside` has a warning for each, and whatever the run then lacks is taken again.
     """
 
     def __init__(
@@ -53,7 +56,7 @@ class RunWriter:
         self.folder = Path(folder)
         self.header = header
         self.saved: set[Key] = set()
-        self.set_aside: list[DamagedPartError] = []
+        self.set_aside: list[str] = []
         self._part_bytes, self._part_seconds = part_bytes, part_seconds
         self._batch = _Batch()
         self._images = io.BytesIO(), io.BytesIO()
@@ -121,10 +124,15 @@ class RunWriter:
                     "campaign as it was, or record the changed one into a new folder"
                 )
             self.header = replace(self.header, started_utc=part.header.started_utc)
-            self.saved.update(capture.key for capture in part.captures)
+            if part.path not in run.left_out:
+                self.saved.update(capture.key for capture in part.captures)
+        close_parts()
         for path, error in run.damaged.items():
-            path.rename(path.with_name(f"{path.name}.damaged"))
-            self.set_aside.append(error)
+            _set_aside(path, ".damaged")
+            self.set_aside.append(f"{error}: its captures are taken again")
+        for path, cause in run.left_out.items():
+            renamed = _set_aside(path, ".left-out")
+            self.set_aside.append(f"{path}: {cause}. It is now {renamed.name}")
 
     def _start_part(self) -> list[Key]:
         """Build a part while the one before it goes to disk, and return that one's keys."""
@@ -156,6 +164,11 @@ class RunWriter:
         self.saved.update(keys)
         self._writing = None
         return keys
+
+
+def _set_aside(path: Path, suffix: str) -> Path:
+    names = (f"{path.name}{f'.{n}' * (n > 1)}{suffix}" for n in itertools.count(1))
+    return path.rename(next(new for new in map(path.with_name, names) if not new.exists()))
 
 
 class _Batch:

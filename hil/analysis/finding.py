@@ -49,7 +49,7 @@ def find_in_file(
         found, noted = find_in_recording(samples, sent, max_cfo_hz, on_progress, known)
         frames += [{"capture": number} | frame for frame in found]
         cautions += noted
-    return frames, list(dict.fromkeys([*cautions, *map(str, run.damaged.values())]))
+    return frames, list(dict.fromkeys([*cautions, *run.warnings()]))
 
 
 def _known_samples(captures: list[Capture], sent: Sequence[Recording]) -> int | None:

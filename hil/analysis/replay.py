@@ -20,7 +20,7 @@ from captures.store.records import (
     RunHeader,
     frame_name,
 )
-from captures.store.run import is_run, open_run
+from captures.store.run import is_excerpt, is_run, open_run
 from hil.analysis.baseline import by_phase, is_baseline
 from hil.analysis.jobs import Job, Outcome, gaps, jobs_of, run_job
 from hil.analysis.kept import Kept
@@ -95,16 +95,14 @@ def replay(
         results = Replay(receivers, waveform, pool, on_progress, per_frame, kept).phases(
             captures_of
         )
-    warnings = [*warnings, *results.warnings, *map(str, run.damaged.values() if run else ())]
+    warnings = [*warnings, *results.warnings, *(run.warnings() if run else ())]
     if not results.rows:
         which = "" if phase == FINAL else f" of phase {phase!r}"
         raise InputError(warnings[-1] if warnings else f"{source} holds no captures{which}")
     together = [row for row in results if not is_baseline(row["receiver"])] or results.rows
     found = sum({id(row["point"]): row["captures"] for row in together}.values())
-    if source.is_dir() and header.lacks_captures(found):
-        planned = header.planned_captures
-        count = f"{found} of {planned} captures" if planned else f"{found} captures so far"
-        warnings.append(f"{source} is not complete: {count}")
+    if not is_excerpt(source) and header.lacks_captures(found):
+        warnings += header.shortfall(source, found)
     return Results(results.rows, list(dict.fromkeys(warnings)))
 
 

@@ -101,7 +101,8 @@ def decode(
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if is_run(path):
-            listed = list(islice(open_run(path).captures(), 2))
+            run = open_run(path)
+            listed, cautions = list(islice(run.captures(), 2)), run.warnings()
             listed = list(with_chosen_antennas(listed, options, cautions))
         else:
             _, listed, cautions = open_captures(path, options)

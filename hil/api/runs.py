@@ -99,13 +99,13 @@ class Run:
         return store.open_run(self._path).summary()
 
     def captures(self, phase: str = records.FINAL) -> Iterator[Capture]:
-        """In the order they were saved. A damaged part is passed over with a warning."""
+        """In the order they were saved. Damage, strangers and repeats are left out, and logged."""
         run = store.open_run(self._path)
         source = {"bench": run.header.bench, "instruments": run.header.instruments}
         try:
             yield from (Capture(record, source) for record in run.captures(phase, verify=True))
         finally:
-            log_warnings(run.damaged.values())
+            log_warnings(run.warnings())
 
     def __fspath__(self) -> str:
         return str(self._path)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
+from captures.origin import Origin
 from waveforms.units import format_count, format_duration
 
 Status = Literal["complete", "stopped", "interrupted", "failed"]
@@ -30,6 +31,7 @@ class Started(_Event):
     captures: int
     saved: int
     simulated: bool
+    origin: Origin | None = None  # An earlier release's service does not say.
     min_errors: Annotated[int | None, _IfCounting] = None
 
 

@@ -76,6 +76,7 @@ class Plan:
             **most,
             **({"least": least} if self.campaign.min_errors else {}),
             "simulated": self.campaign.bench.origin != "hardware",
+            "origin": self.campaign.bench.origin,
             "values": [point.values for point in self.points],
             "warnings": list(self.warnings),
         }

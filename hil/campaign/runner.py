@@ -164,12 +164,12 @@ class Runner:
                 captures=self.captures,
                 saved=self.saved,
                 simulated=self.plan.campaign.bench.origin != "hardware",
+                origin=self.plan.campaign.bench.origin,
                 min_errors=self.plan.campaign.min_errors,
             )
         )
-        damage = [f"{error}: its captures are taken again" for error in writer.set_aside]
         room = caution_of_space(self.folder, self._keeper.counter.most_bytes)
-        for message in (*self.plan.warnings, *damage, *room):
+        for message in (*self.plan.warnings, *writer.set_aside, *room):
             self._note(message, warning=True)
         self._keeper.counter.report()
 

@@ -70,7 +70,8 @@ def showing_progress() -> Iterator[events.Listener]:
 
 
 def _opening(event: events.Started) -> str:
-    bench = " on a simulated bench" if event.simulated else ""
+    origin = event.origin or ("simulated" if event.simulated else "hardware")
+    bench = f" on {'an' if origin == 'emulated' else 'a'} {origin} bench"
     count = f"{'at most ' * bool(event.min_errors)}{event.captures} captures"
     if event.saved:
         return f"Resuming {event.folder}{bench}: {event.saved} of {count} saved"

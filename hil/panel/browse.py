@@ -7,8 +7,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from captures.store.part import Part
-from captures.store.records import BASELINE_PHASE, FINAL, Capture, RunHeader
+from captures.store.part import Part, changed_ns
+from captures.store.records import BASELINE_PHASE, FINAL, Capture, RunHeader, Stored
+from captures.store.roster import Roster, RunIdentity
 from captures.store.run import Run, open_run, part_paths
 from captures.store.seal import DamagedPartError
 from hil.analysis.results import Results
@@ -25,8 +26,7 @@ _PICTURE_SAMPLES = 1 << 18
 class Entry(NamedTuple):
     """Where a capture is. `number` is what `hil export --capture` calls it."""
 
-    part: Path
-    position: int
+    stored: Stored
     number: int
     in_point: int
     flags: tuple[str, ...]
@@ -43,45 +43,52 @@ class RunIndex:
 
     def __init__(self, path: Path, phase: str = FINAL, waveform: Waveform | None = None) -> None:
         self.path, self.phase = path, phase
+        self._fallback = waveform
+        self._forget()
+
+    def _forget(self) -> None:
         self.header = RunHeader(software={}, started_utc="")
         self.points: dict[int, PointIndex] = {}
         self.phases: set[str] = set()
         self.waveforms: set[Waveform] = set()
         self.antennas: set[int] = set()
         self.assumed: Waveform | None = None
-        self.damage: list[str] = []
+        self.damage: list[str] = []  # and the strangers and repeats that were left out
         self.captures = 0
-        self._fallback = waveform
         self._baseline: dict[int, list[Entry]] = {}
-        self._seen: set[Path] = set()
+        self._seen: list[tuple[Path, int]] = []  # each part, and when it last changed
+        self._identity: RunIdentity | None = None
+        self._roster = Roster()
         self._latest: Part | None = None
 
     def read(self, run: Run) -> None:
-        """Take in the parts that are new since the last call."""
-        fresh = Run(run.path, [path for path in run.part_paths if path not in self._seen])
-        self._seen.update(fresh.part_paths)
-        for part in fresh.parts():
-            self._latest = part
-            for position, capture in enumerate(part.captures):
+        """Take in the parts that are new since the last call, or all if any other has changed."""
+        parts = [(path, changed_ns(path)) for path in run.part_paths]
+        if parts[: len(self._seen)] != self._seen or run.identity != self._identity:
+            self._forget()
+        fresh = run.part_paths[len(self._seen) :]
+        self._seen, self._identity = parts, run.identity
+        for part in run.admit(fresh, self._roster):
+            for capture in part.captures:
                 self.phases.add(capture.phase)
                 if capture.phase == self.phase:
-                    self._add(part.path, position, capture)
+                    self._add(capture)
                 elif capture.phase == BASELINE_PHASE and self.phase == FINAL:
-                    entry = Entry(part.path, position, 0, capture.index, capture.flags)
-                    self._baseline.setdefault(capture.point, []).append(entry)
-        if self._latest is not None:
-            self.header = self._latest.header
-        self.damage += map(str, fresh.damaged.values())
+                    self._baseline.setdefault(capture.point, []).append(_entry(capture, 0))
+        self.header = run.header
+        self.damage = list(dict.fromkeys(self.damage + run.warnings()))
 
     @property
     def unfinished(self) -> bool:
         return self.header.lacks_captures(self.captures)
 
     def capture(self, entry: Entry) -> Capture:
-        part = self._latest
-        if part is None or part.path != entry.part:
-            part = self._latest = Part(entry.part)
-        return part.captures[entry.position]
+        wanted, part = entry.stored.part, self._latest
+        if part is None or part.seal != wanted.seal:
+            part = self._latest = Part(wanted.path)
+        if part.seal != wanted.seal:
+            raise DamagedPartError(wanted.path, "it was replaced after the run was opened")
+        return part.captures[entry.stored.position]
 
     def replay(
         self,
@@ -101,7 +108,7 @@ class RunIndex:
         kept = Kept.beside(self.path, self.phase)
         replay = Replay(receivers, self.assumed, on_progress=on_progress, kept=kept)
         results = replay.phases(lambda phase: self._captures(entries[phase], damage))
-        return Results(results.rows, list(dict.fromkeys(damage + results.warnings)))
+        return Results(results.rows, list(dict.fromkeys(self.damage + damage + results.warnings)))
 
     def picture(self, entry: Entry, receivers: Sequence[str]) -> "Picture":
         """A capture in detail; of a long one, the beginning."""
@@ -133,7 +140,7 @@ class RunIndex:
             choose_receivers(cooperating(receivers), waveform.layout, min(self.antennas))
         return receivers
 
-    def _add(self, part: Path, position: int, capture: Capture) -> None:
+    def _add(self, capture: Capture) -> None:
         if capture.point not in self.points:
             self.points[capture.point] = PointIndex(capture.values)
             self.antennas.add(capture.samples.antennas)
@@ -141,12 +148,11 @@ class RunIndex:
                 self.assumed = self._fallback
             if waveform := capture.frame.waveform if capture.frame else self.assumed:
                 self.waveforms.add(waveform)
-        entry = Entry(part, position, self.captures, capture.index, capture.flags)
-        self.points[capture.point].entries.append(entry)
+        self.points[capture.point].entries.append(_entry(capture, self.captures))
         self.captures += 1
 
     def _captures(self, entries: list[Entry], damage: list[str]) -> Iterator[Capture]:
-        for _, in_part in groupby(entries, lambda entry: entry.part):
+        for _, in_part in groupby(entries, lambda entry: entry.stored.part):
             try:
                 yield from map(self.capture, in_part)
             except DamagedPartError as error:
@@ -158,6 +164,11 @@ class RunIndex:
         if self.assumed is None:
             raise InputError(f"{capture.samples.name} does not say what was sent")
         return build_frame(self.assumed)
+
+
+def _entry(capture: Capture, number: int) -> Entry:
+    assert capture.stored is not None
+    return Entry(capture.stored, number, capture.index, capture.flags)
 
 
 def index_run(path: Path, phase: str = FINAL, waveform: Waveform | None = None) -> RunIndex:

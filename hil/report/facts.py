@@ -9,16 +9,16 @@ from hil.analysis.results import carries_bits, describe_antennas, describe_chann
 from hil.bench.errors import FLAGS
 from hil.report.request import spread
 from hil.report.source import Point, Row, Source
+from waveforms.description import describe_waveform
 from waveforms.given import detach_arrays
 from waveforms.json_values import by_dotted_key
-from waveforms.layout import Waveform
 from waveforms.units import format_count, format_hz, format_numbers
 
 MAX_POINTS, _MAX_NOTES, _MAX_SETTINGS_LETTERS = 150, 12, 20_000
 _ORIGINS = {
     "simulated": ("Simulated bench", "No radio was used: the samples come from a model."),
     "emulated": ("Emulated bench", "No radio was used: real drivers talked to a model."),
-    "instruments": ("Real instruments", "The bench file named instruments, not a model of them."),
+    "hardware": ("Hardware bench", "The bench file named instruments, not a model of them."),
     "unknown": ("Imported recording", "It does not say what bench it came from."),
 }
 
@@ -90,7 +90,7 @@ class Facts:
         sent = (source.frame_of(point.capture).waveform for point in source.points.values())
         first, *others = dict.fromkeys(sent)
         return (
-            _described(first)
+            describe_waveform(first)
             + f" (the first of {len(others) + 1} waveforms)" * bool(others)
             + " (as given to this report)" * bool(source.sent)
         )
@@ -123,23 +123,6 @@ class Facts:
 
 def clock(utc: str) -> str:
     return utc[:19].replace("T", " ")
-
-
-def _described(waveform: Waveform) -> str:
-    parts = [waveform.scheme, format_count(waveform.transmitters, "transmitter")]
-    rate = format_hz(waveform.sample_rate_hz, "S/s")
-    if (signal := waveform.signal) is not None:
-        parts += [rate, f"the user's signal of {signal.shape[1]:,} samples"]
-    elif waveform.is_ofdm:
-        used = f"{len(waveform.used_subcarriers)} of {waveform.fft_size} subcarriers"
-        pilots = f" with {format_count(len(waveform.pilots[0]), 'pilot')}" * waveform.has_pilots
-        parts += [waveform.modulation, rate, used + pilots, f"cp {waveform.cp}"]
-    else:
-        shape = f"{format_count(waveform.samples_per_symbol, 'sample')} a symbol"
-        parts += [waveform.modulation, rate, shape]
-    own = ["training"] * bool(waveform.training_file)
-    own += ["payload"] * bool(waveform.payload_file and waveform.n_bits)
-    return ", ".join(parts + [f"the user's {' and '.join(own)}"] * bool(own))
 
 
 def _measured(row: Row) -> str:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from captures.formats.options import with_chosen_antennas
 from captures.formats.reader import open_captures
 from captures.store.records import FINAL, Capture, RunHeader
-from captures.store.run import is_run, open_run
+from captures.store.run import is_excerpt, is_run, open_run
 from hil.analysis.kept import Kept
 from hil.analysis.replay import NotKeptError, Replay, planned_receivers
 from hil.analysis.results import Results, carries_bits, describe_point
@@ -27,7 +27,6 @@ _SAMPLES_WORTH_WORKERS = 1 << 24
 _LEAST_PERIODS = 4
 
 Row = dict[str, Any]
-Origin = Literal["simulated", "emulated", "instruments", "unknown"]
 
 
 @dataclass
@@ -57,13 +56,8 @@ class Source:
     simulation_note: str = ""
 
     @property
-    def origin(self) -> Origin:
-        bench = self.header.bench
-        if not bench:
-            return "unknown"
-        if bench.get("simulated"):
-            return "simulated"
-        return "emulated" if bench.get("emulated") else "instruments"
+    def origin(self) -> str:
+        return self.header.origin
 
     @property
     def rows(self) -> list[Row]:
@@ -101,7 +95,7 @@ def read_source(path: Path, name: str, request: Request) -> Source:
     source.warnings = list(dict.fromkeys([*warnings(), *results.warnings, *source.warnings]))
     if not source.points:
         raise InputError(source.warnings[-1] if source.warnings else f"{path} holds no captures")
-    if path.is_dir() and capture_stats.captures != header.planned_captures:
+    if not is_excerpt(path) and capture_stats.captures != header.planned_captures:
         planned = f" of {header.planned_captures:,}" if header.planned_captures else ""
         source.warnings.append(
             f"the run is not complete: {capture_stats.captures:,}{planned} captures"
@@ -138,7 +132,7 @@ def _open(
         return (
             run.header,
             lambda phase: with_chosen_antennas(run.captures(phase), request.options, noted),
-            lambda: [*noted, *map(str, run.damaged.values())],
+            lambda: [*noted, *run.warnings()],
         )
     header, captures, cautions = open_captures(path, request.options)
     return header, lambda phase: (c for c in captures if c.phase == phase), lambda: cautions

@@ -62,6 +62,7 @@ class Dispatcher:
         return BenchState(
             name=self.name,
             simulated=self.config.origin != "hardware",
+            origin=self.config.origin,
             muted=self._muted,
             transmitting=bool(self._mute_state.live),
             problem=self._problem,
@@ -88,6 +89,7 @@ class Dispatcher:
             captures=job.captures,
             saved=saved,
             simulated=self.bench_state().simulated,
+            origin=self.config.origin,
             min_errors=job.min_errors,
         )
         if saved:

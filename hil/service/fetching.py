@@ -73,6 +73,8 @@ def _verify(folder: Path, job: JobDetail) -> None:
     advice = f"if that happens again, hil jobs {job.id} --resume takes what is missing anew"
     for damage in summary["damaged"]:
         raise HilError(f"job {job.id}: {damage['part']} is damaged: {damage['cause']}: {advice}")
+    for misfit in summary["left_out"]:
+        raise HilError(f"job {job.id}: {misfit['part']}: {misfit['cause']}: {advice}")
     if summary["captures"] < job.saved:
         raise HilError(
             f"job {job.id}: {summary['captures']} of its {job.saved} captures arrived: {advice}"

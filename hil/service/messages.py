@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from captures.origin import Origin
 from hil.campaign import events
 from hil.service.errors import TooLargeError
 
@@ -79,6 +80,7 @@ class BenchState(_Message):
     muted: bool
     transmitting: bool
     problem: str
+    origin: Origin | None = None  # An earlier release's service does not say.
 
 
 class BenchDetail(BenchState):

@@ -109,7 +109,7 @@ def answer(request: str) -> str:
     try:
         if point is None:
             return json.dumps(replay(folder).as_json())
-        index = _index_of(folder, frozenset(Path(folder).glob("*.damaged")))
+        index = _index_of(folder)
         index.read(open_run(folder))
         return json.dumps(index.replay(point, planned_receivers(index.header)).as_json())
     except (HilError, OSError) as error:
@@ -117,8 +117,7 @@ def answer(request: str) -> str:
 
 
 @lru_cache(4)
-def _index_of(folder: str, set_aside: frozenset[Path]) -> "RunIndex":
-    """An index only grows, so a run whose parts were set aside gets a new one."""
+def _index_of(folder: str) -> "RunIndex":
     from hil.panel.browse import RunIndex
 
     return RunIndex(Path(folder))

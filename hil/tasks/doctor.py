@@ -104,8 +104,8 @@ def _bench_file(bench: BenchConfig) -> Iterator[Finding]:
     except HilError as error:
         yield _fault("bench file", error)
         return
-    kind = "real" if bench.origin == "hardware" else bench.origin
-    yield Finding("bench file", "ok", f"{kind} instruments, within their limits and at safe power")
+    verdict = f"{bench.origin} instruments, within their limits and at safe power"
+    yield Finding("bench file", "ok", verdict)
 
 
 def _instruments(bench: BenchConfig) -> list[Finding]:

@@ -10,7 +10,7 @@ from captures.formats.npy import write_npy
 from captures.formats.options import ReadOptions, with_chosen_antennas
 from captures.formats.reader import open_captures, require_rate
 from captures.formats.writer import export_csv, export_mat, export_sigmf
-from captures.store.records import Capture
+from captures.store.records import Capture, RunHeader
 from captures.store.run import PART_NAME, Run, is_run, open_run
 from captures.store.writer import check_new_run, write_part, write_run
 from waveforms.errors import InputError
@@ -64,6 +64,7 @@ def import_recording(
         captures = [_with_frame(capture, sent) for capture in captures]
     for capture in captures:
         require_rate(capture.samples)
+    cautions += _shortfall(source, header, captures)
     write_run(out, header, captures)
     return Transfer.of(out, captures, cautions)
 
@@ -94,7 +95,7 @@ def export_run(
     number = 0 if format == "npy" and capture is None else capture
     captures = _select(run, number)
     header = run.header if number is None else replace(run.header, planned_captures=1)
-    cautions = _left_out(run)
+    cautions = _left_out(run) + (_shortfall(source, header, captures) if number is None else [])
     if number != capture and run.header.planned_captures != 1:
         cautions.append("an .npy file holds one capture, here the first: --capture K picks another")
     if format in ("npy", "csv") and any(each.arrays for each in captures):
@@ -138,12 +139,18 @@ def _select(run: Run, number: int | None) -> list[Capture]:
     # Past a damaged part, a number would mean another capture than it did.
     if run.damaged and (number is not None or not captures):
         raise next(iter(run.damaged.values()))
+    # Going through the rest also finds the strangers and repeats that lie past the chosen one.
+    count = len(captures) if number is None else sum(1 for _ in run.captures())
     if not captures:
-        count = sum(1 for _ in run.captures())
         asked = f", counted from 0 (got --capture {number})" if count else ""
         raise InputError(f"{run.path} holds {count} captures{asked}")
     return captures
 
 
 def _left_out(run: Run) -> list[str]:
-    return [f"{error}; its captures are left out" for error in run.damaged.values()]
+    damage = {str(error) for error in run.damaged.values()}
+    return [each + "; its captures are left out" * (each in damage) for each in run.warnings()]
+
+
+def _shortfall(source: Path, header: RunHeader, captures: list[Capture]) -> list[str]:
+    return header.shortfall(source, len({capture.key for capture in captures}))

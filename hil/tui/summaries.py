@@ -47,7 +47,7 @@ def of_run(index: RunIndex, warnings: list[str]) -> Content:
     summary = {
         "captures": count,
         "phase": f"{index.phase} (p shows the next)" if index.phases - {FINAL} else None,
-        "bench": _kind(bench) if bench else None,
+        "bench": f"{header.origin}, {bench.get('sync')} sync" if bench else None,
         "waveform": "; ".join(sorted(kinds)),
         "antennas": ", ".join(map(str, sorted(index.antennas))) * (index.antennas != {1}),
         "started": _time(header.started_utc),
@@ -100,11 +100,6 @@ def _measure(values: Any, key: str) -> str | None:
     if (value := values.get(key)) is None:
         return None
     return format_numbers(value if type(value) is list else [value], _MEASURES[key])
-
-
-def _kind(bench: dict[str, Any]) -> str:
-    kind = next((key for key in ("simulated", "emulated") if bench.get(key)), "hardware")
-    return f"{kind}, {bench.get('sync')} sync"
 
 
 def _time(utc: str) -> str:

@@ -130,7 +130,7 @@ def test_resuming_needs_the_same_plan_and_retakes_damaged_parts(tmp_path):
         RunWriter(tmp_path, RunHeader(6, "other"), resume=True)
     with RunWriter(tmp_path, RunHeader(6, "plan"), resume=True) as writer:
         assert writer.saved == {(0, 0), (0, 1), (0, 2), (1, 0)}
-        assert [error.path.name for error in writer.set_aside] == ["part-000002.h5"]
+        assert ["part-000002.h5 is damaged" in warning for warning in writer.set_aside] == [True]
         writer.add(capture(4))
         writer.add(capture(5))
     assert open_run(tmp_path).summary()["complete"]

@@ -31,9 +31,9 @@ def info(run: RunArgument, as_json: JsonFlag = False) -> None:
         print_json(summary)
     else:
         _show(summary)
-    for error in opened.damaged.values():
-        stderr.print(f"hil: {error}", soft_wrap=True)
-    if opened.damaged:
+    for warning in opened.warnings():
+        stderr.print(f"hil: {warning}", soft_wrap=True)
+    if opened.warnings():
         raise typer.Exit(1)
 
 
@@ -112,10 +112,16 @@ def _show(summary: dict[str, Any]) -> None:
 
     planned, damaged = summary["planned_captures"], len(summary["damaged"])
     progress = "incomplete" if planned is None else f"of {planned:,}, incomplete"
+    if summary["captures"] == planned:
+        progress = f"of {planned:,}, beside others that are left out"
+    waveforms = [each["description"] for each in summary["waveforms"]] or ["not stored"]
     rates = ", ".join(format_hz(rate, "S/s") for rate in summary["sample_rates_hz"])
     checked = f"{damaged} damaged" if damaged else "checksums verified"
+    checked += f", {len(summary['left_out'])} left out" * bool(summary["left_out"])
     rows = {
         "Captures": f"{summary['captures']:,} {'(complete)' if summary['complete'] else progress}",
+        "Origin": summary["origin"],
+        "Waveform": waveforms[0] + f" (the first of {len(waveforms):,})" * (len(waveforms) > 1),
         "Samples": f"{summary['samples']:,}" + f" at {rates}" * bool(rates),
         "Antennas": str(summary["antennas"]),
         "Parts": f"{summary['parts']:,} ({decimal(summary['bytes'])}), {checked}",

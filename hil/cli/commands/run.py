@@ -129,6 +129,6 @@ def _rehearse(plan: "Plan", folder: Path, *, resume: bool, as_json: bool) -> Non
         *[f"antennas  {plan.campaign.antennas}"] * (plan.campaign.antennas > 1),
         f"time      about {words['seconds']}",
         f"disk      about {words['disk_bytes']}",
-        f"bench     {'simulated' if summary['simulated'] else 'real instruments'}",
+        f"bench     {summary['origin']}",
     ]
     stdout.print("\n".join(lines), soft_wrap=True)

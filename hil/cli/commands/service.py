@@ -225,7 +225,8 @@ def _show(overview: "Overview") -> None:
 
     bench = overview.bench
     rf = "RF on" if bench.transmitting else "RF off"
-    facts = ["simulated"] * bench.simulated + [rf] + ["muted until --unmute"] * bench.muted
+    origin = bench.origin or ("simulated" if bench.simulated else "hardware")
+    facts = [origin, rf] + ["muted until --unmute"] * bench.muted
     stdout.print(f"{printable(bench.name)}: {', '.join(facts)}", soft_wrap=True)
     if bench.problem:
         warn(f"waiting for the bench: {printable(bench.problem)}")

@@ -41,7 +41,7 @@ def samples_of(folder):
     run = open_run(folder)
     captures = list(run.captures(None, verify=True))
     found = {(*c.key, c.phase): c.samples.stored().tobytes() for c in captures}
-    assert not run.damaged
+    assert not run.warnings()
     assert len(found) == len(captures)
     return found
 

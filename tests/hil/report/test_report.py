@@ -83,7 +83,7 @@ def test_a_page_stands_alone_and_keeps_names_as_text(run, spoilt, cli, tmp_path)
     assert "<b>=1+1" not in out.read_text("utf-8")
     assert str(run.parent) not in page.text
     for words in (
-        *(f"<b>=1+1 and {AWKWARD}", "Simulated bench", "Real instruments", "<i>ours"),
+        *(f"<b>=1+1 and {AWKWARD}", "Simulated bench", "Hardware bench", "<i>ours"),
         *("4 frames missed", "1 capture flagged", "the receiver lost samples", "not complete"),
     ):
         assert words in page.text

@@ -38,7 +38,7 @@ class Audit:
                 place = folder.name, capture.key
                 self.require(place not in found, f"{place} is stored twice")
                 found[place] = hashlib.sha256(capture.samples.stored().tobytes()).digest()
-            self.require(not run.damaged, f"damaged: {list(run.damaged)}")
+            self.require(not run.warnings(), f"passed over: {run.warnings()}")
         self.require(len(set(found.values())) == len(found), "two captures hold the same samples")
         reported = {(run, key) for run, keys in self.reported.items() for key in keys}
         for place in reported | set(self._digests):
