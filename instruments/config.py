@@ -22,6 +22,8 @@ class InstrumentConfig(Settings):
     reference: Annotated[Literal["internal", "external"], any_spelling("internal", "external")] = (
         "internal"
     )
+    # False puts offsets into the samples, and leaves the carrier alone. Default: the driver's word.
+    retune: bool | None = unwritten(None)
     # The bench never sets a level above this. Default: the most that the receiver can bear.
     max_level_dbm: DecibelMilliwatts | None = None
     timeout_s: Seconds = Field(5.0, gt=0, le=600)

@@ -54,6 +54,7 @@ class TxCapabilities:
     leakage_dbm: float | None = None  # the carrier that leaks however low the level is
     derating: tuple[float, float] = (0.0, 0.0)  # up to this rate, the top level is so many dB less
     tunes_with_receiver: bool = False  # its own receiver hears it without any offset
+    retunes: bool = True  # False: `set_carrier` may disturb playback, so the bench avoids it
 
     def levels_at(self, sample_rate_hz: float) -> Range:
         """The lowest and highest level at one sample rate."""
@@ -224,3 +225,9 @@ class Receiver(Instrument, Protocol):
 
     def capture(self, n_samples: int) -> RawCapture:
         """Exactly `n_samples` fresh samples from each antenna, up to `max_samples` in all."""
+
+
+@runtime_checkable
+class QueueingReceiver(Receiver, Protocol):
+    def provoke_overflow(self) -> bool:
+        """Leave samples unread until some must be lost. Returns whether the radio said so."""

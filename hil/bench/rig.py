@@ -90,6 +90,11 @@ class Rig:
         is_receiver = name == self.config.receiver
         return is_receiver and self.transmitters[name].tx_capabilities.tunes_with_receiver
 
+    def retunes(self, name: str) -> bool:
+        """Whether offsets go through this transmitter's carrier, or else into its samples."""
+        can, wanted = self.transmitters[name].tx_capabilities, self.config.instruments[name].retune
+        return can.carrier_hz is not None and (can.retunes if wanted is None else wanted)
+
     def level_limits_dbm(self, sample_rate_hz: float = 0.0) -> tuple[FloatArray, FloatArray]:
         """Each transmitter's lowest level, and the highest that is safe. Refuses unsafe benches."""
         limits = {name: each.tx_capabilities for name, each in self.transmitters.items()}
@@ -183,13 +188,14 @@ class Rig:
             except OverriddenError as error:
                 self.mute_state.note_override(error)
 
-    def configure(self, sample_rate_hz: float, antennas: int = 1) -> None:
+    def configure(
+        self, sample_rate_hz: float, antennas: int = 1, receiver_offset_hz: float = 0.0
+    ) -> None:
         """Tune everything, with the transmitters muted and at their lowest level."""
         config = self.config
         self.check_control()
-        wanted_rx = RxSettings(
-            sample_rate_hz, config.carrier_hz, config.receiver_gain_db, antennas=antennas
-        )
+        tuned_hz = config.carrier_hz + receiver_offset_hz
+        wanted_rx = RxSettings(sample_rate_hz, tuned_hz, config.receiver_gain_db, antennas=antennas)
         self._requested[config.receiver, "rx"] = wanted_rx
         self._read_back[config.receiver, "rx"] = configure_receiver(self.receiver, wanted_rx)
         for name, transmitter in self.transmitters.items():
@@ -216,7 +222,7 @@ class Rig:
     def carried_offset(self, name: str, cfo_hz: float) -> float:
         """The part of an offset that an instrument's carrier can take, even at a band's edge."""
         band_hz = self.transmitters[name].tx_capabilities.carrier_hz
-        if band_hz is None:
+        if band_hz is None or not self.retunes(name):
             return 0.0
         return float(np.clip(cfo_hz, *np.subtract(band_hz, self.config.carrier_hz)))
 

@@ -18,6 +18,7 @@ _OVERFLOW = 4
 # Half of what the kernel has for blocks; the rest is left for transmitting.
 _QUEUE_BUDGET_SAMPLES = 1 << 25
 _QUEUE_MARGIN_S = 0.05
+_PROVOKING_SAMPLES, _PROVOKING_TRIES = 1024, 20
 
 
 def dac_bytes(name: str, samples: ComplexArray) -> bytearray:
@@ -69,3 +70,19 @@ def capture(
     # The flag also rises, harmlessly, once the queue behind our block has had time to fill.
     queue_had_room = elapsed_s + _QUEUE_MARGIN_S < blocks * length / sample_rate_hz
     return RawCapture(iq, ADC_FULL_SCALE, overflow=overflowed and queue_had_room)
+
+
+def provoke_overflow(connection: IioConnection) -> bool:
+    """Open a queue that fills within milliseconds at any rate, and read nothing from it."""
+    connection.claim(ADC, KERNEL_BLOCKS)
+    buffer = connection.open_buffer(ADC, 1, _PROVOKING_SAMPLES)
+    try:
+        buffer.fetch()
+        connection.clear_flag(ADC, _OVERFLOW)
+        for _ in range(_PROVOKING_TRIES):
+            time.sleep(0.005)
+            if connection.take_flag(ADC, _OVERFLOW):
+                return True
+        return False
+    finally:
+        buffer.close(orderly=connection.usable)

@@ -243,6 +243,9 @@ class Pluto:
             connection, int(n_samples), self._antennas, self._state["sample_rate"]
         )
 
+    def provoke_overflow(self) -> bool:
+        return converters.provoke_overflow(self._connected)
+
     @property
     def _connected(self) -> IioConnection:
         if self._connection is None:

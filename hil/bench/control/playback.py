@@ -70,6 +70,9 @@ class Playback:
     def settle(self) -> None:
         """Wait until what leaves the transmitters reflects the last command."""
 
+    def wait(self, seconds: float) -> None:
+        """Let every stream play for so long. Loops have no clock to tell that by."""
+
     def underflowed(self) -> bool:
         return False
 
@@ -127,15 +130,14 @@ class StreamPlayback(Playback):
         self._switch_interval_s = sys.getswitchinterval()
 
     def settle(self) -> None:
-        # Asking the receiver, rather than sleeping, makes time pass on a virtual clock as well.
-        layout = self._frame.waveform
-        limit_s = time.monotonic() + _STALLED_S + 4 * layout.period_samples / layout.sample_rate_hz
-        for name, feeder in self._feeders.items():
-            while feeder.played < self._settled_at[name]:
-                self._raise_failures()
-                if time.monotonic() > limit_s:
-                    raise InstrumentTimeoutError(name, "it has stopped taking samples")
-                self._rig.receiver.ping()
+        for name, position in self._settled_at.items():
+            self._wait_for(name, position)
+
+    def wait(self, seconds: float) -> None:
+        n_samples = seconds * self._frame.waveform.sample_rate_hz
+        positions = {name: feeder.played + n_samples for name, feeder in self._feeders.items()}
+        for name, position in positions.items():
+            self._wait_for(name, position)
 
     def underflowed(self) -> bool:
         self._raise_failures()
@@ -185,6 +187,17 @@ class StreamPlayback(Playback):
         sys.setswitchinterval(min(self._switch_interval_s, SWITCH_INTERVAL_S))
         self._rig.mute_state.refuse_if_muted()
         self._feeders[name].start()
+
+    def _wait_for(self, name: str, position: float) -> None:
+        # Asking the receiver, rather than sleeping, makes time pass on a virtual clock as well.
+        feeder, played, limit_s = self._feeders[name], -math.inf, math.inf
+        while feeder.played < position:
+            self._raise_failures()
+            if feeder.played > played:
+                played, limit_s = feeder.played, time.monotonic() + _STALLED_S
+            elif time.monotonic() > limit_s:
+                raise InstrumentTimeoutError(name, "it has stopped taking samples")
+            self._rig.receiver.ping()
 
     def _raise_failures(self) -> None:
         self._rig.mute_state.refuse_if_muted()

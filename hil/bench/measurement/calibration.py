@@ -214,7 +214,7 @@ def _search(
     # At a low rate, or a high carrier, the offset can put the signal outside the receiver's band.
     steps = math.ceil((_MAX_CRYSTAL_ERROR * carrier_hz / reach_hz - 1) / 2 - 1e-9)
     is_receiver = rig.hears_itself(name)
-    if is_receiver or rig.transmitters[name].tx_capabilities.carrier_hz is None:
+    if is_receiver or not rig.retunes(name):
         steps = 0
     steps = min(steps, _MAX_CARRIER_STEPS)
     for step in sorted(range(-steps, steps + 1), key=abs):
