@@ -73,7 +73,8 @@ class Constellation:
     def to_bits(self, labels: IntArray) -> IntArray:
         """(..., n) labels to (..., n * bits_per_symbol) bits."""
         bits = np.unpackbits(labels.astype(np.uint8)[..., None], axis=-1)
-        return bits[..., 8 - self.bits_per_symbol :].reshape(*labels.shape[:-1], -1)
+        n_bits = labels.shape[-1] * self.bits_per_symbol
+        return bits[..., 8 - self.bits_per_symbol :].reshape(*labels.shape[:-1], n_bits)
 
     def to_labels(self, bits: IntArray) -> IntArray:
         """(..., n * bits_per_symbol) bits to (..., n) labels."""

@@ -12,10 +12,10 @@ def describe_waveform(waveform: Waveform) -> str:
     elif waveform.is_ofdm:
         used = f"{len(waveform.used_subcarriers)} of {waveform.fft_size} subcarriers"
         pilots = f" with {format_count(len(waveform.pilots[0]), 'pilot')}" * waveform.has_pilots
-        parts += [waveform.modulation, rate, used + pilots, f"cp {waveform.cp}"]
+        parts += [waveform.signalling, rate, used + pilots, f"cp {waveform.cp}"]
     else:
         shape = f"{format_count(waveform.samples_per_symbol, 'sample')} a symbol"
-        parts += [waveform.modulation, rate, shape]
+        parts += [waveform.signalling, rate, shape]
     own = ["training"] * bool(waveform.training_file)
     own += ["payload"] * bool(waveform.payload_file and waveform.n_bits)
     return ", ".join(parts + [f"the user's {' and '.join(own)}"] * bool(own))

@@ -27,7 +27,7 @@ class FrameFormat:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One period as (n_tx, period_samples) without offsets, and the bits that it carries."""
+    """One period as (n_tx, period_samples) without offsets, and the payload that it carries."""
 
     waveform: Waveform
     samples: ComplexArray
@@ -42,7 +42,7 @@ class Frame:
     @cached_property
     def labels(self) -> IntArray:
         """The label of each constellation symbol sent."""
-        return self.waveform.constellation.to_labels(self.bits)
+        return self.waveform.labels_of(self.bits)
 
 
 def modulate(layout: Layout, symbols: ComplexArray) -> ComplexArray:
@@ -81,15 +81,12 @@ def _cells_of_block(layout: Layout) -> tuple[IntArray, FloatArray]:
 
 def build_frame(waveform: Waveform) -> Frame:
     """Build one period. The scale is fixed by `headroom_db`, so it never depends on the payload."""
-    constellation, labels = waveform.constellation, waveform.given_labels()
-    if labels is None:
+    if (bits := waveform.given_bits()) is None:
         bits = sequences.payload_bits(waveform.payload_seed, waveform.n_bits)
-    else:
-        bits = constellation.to_bits(labels)
     if (signal := waveform.signal) is not None:
         data = waveform.symbol_gain * signal[:, signal.shape[1] - waveform.data_samples :]
     else:
-        data = modulate(waveform, constellation.modulate(constellation.to_labels(bits)))
+        data = modulate(waveform, waveform.symbols_of(bits))
     silence = np.zeros((waveform.transmitters, waveform.training_start), np.complex64)
     samples = np.concatenate([silence, sequences.training(waveform), data], axis=-1)
     _check_training_level(waveform, samples)

@@ -21,6 +21,9 @@ from waveforms.units import Count, Decibels, Hertz, Number
 
 Scheme = Literal["stbc-ofdm", "sfbc-ofdm", "stbc-single-carrier", "multiplexed-ofdm", "samples"]
 Modulation = Literal["bpsk", "qpsk", "16qam", "64qam"]
+Coding = Literal[
+    "none", "conv-1/2", "conv-2/3", "conv-3/4", "ldpc-1/2", "ldpc-2/3", "ldpc-3/4", "ldpc-5/6"
+]
 
 ARRAY_KEYS = ("samples_file", "training_file", "payload_file")
 MIN_TRAINING_SAMPLES, MAX_TRAINING_SAMPLES = 16, 1 << 16
@@ -64,6 +67,7 @@ class FrameKeys(Settings):
     samples_file: GivenArray | None = unwritten(None)
     transmitters: Count = Field(2, ge=1, le=MAX_TRANSMITTERS)
     modulation: Annotated[Modulation, any_spelling(*get_args(Modulation))] = "qpsk"
+    coding: Annotated[Coding, any_spelling(*get_args(Coding))] = unwritten("none")
     sample_rate_hz: Hertz = Field(1e6, ge=1, le=1e11)
     fft_size: Count = Field(64, ge=8, le=MAX_FFT_SIZE)
     data_subcarriers: Subcarriers | None = unwritten(None)

@@ -14,11 +14,12 @@ from waveforms.codes import (
     orthogonal_code,
     tiled_code,
 )
+from waveforms.coding import FrameCode, frame_code, least_coded_bits
 from waveforms.constellations import CONSTELLATIONS, Constellation
 from waveforms.errors import InputError
 from waveforms.given import GivenArray
 from waveforms.keys import MAX_TRAINING_SAMPLES, MIN_TRAINING_SAMPLES, FrameKeys
-from waveforms.payload import payload_labels
+from waveforms.payload import bits_to_encode, payload_labels
 from waveforms.pulses import SPAN_SYMBOLS, root_raised_cosine
 from waveforms.settings import unwritten
 from waveforms.subcarriers import (
@@ -52,6 +53,8 @@ class Layout(FrameKeys):
                 f"and this one takes {self.period_samples}",
                 key=f"{'data_symbols' if self.signal is None else 'samples_file'}, silence_samples",
             )
+        if self.is_coded:
+            self._check_coding()
         return self
 
     def _check_subcarriers(self) -> None:
@@ -84,6 +87,17 @@ class Layout(FrameKeys):
                 key=key,
             )
 
+    def _check_coding(self) -> None:
+        least, n_bits = least_coded_bits(self.coding), self.n_raw_bits // self.n_streams
+        if n_bits < least:
+            n_blocks = -(-least * self.n_blocks // n_bits)
+            each = " for each stream" * (self.n_streams > 1)
+            raise InputError(
+                f"{self.coding} needs {least} bits a frame{each}, and this waveform has {n_bits}",
+                key="coding, data_symbols",
+                fix=f"set data_symbols = {n_blocks * self.data_symbols // self.n_blocks} or more",
+            )
+
     def _check_training(self) -> None:
         least, most = MIN_TRAINING_SAMPLES, MAX_TRAINING_SAMPLES
         if self.training_file is not None:
@@ -109,6 +123,10 @@ class Layout(FrameKeys):
     @property
     def is_single_carrier(self) -> bool:
         return self.scheme == "stbc-single-carrier"
+
+    @property
+    def is_coded(self) -> bool:
+        return self.coding != "none" and self.scheme != "samples"
 
     @property
     def signal(self) -> ComplexArray | None:
@@ -142,6 +160,11 @@ class Layout(FrameKeys):
     @property
     def constellation(self) -> Constellation:
         return CONSTELLATIONS[self.modulation]
+
+    @property
+    def signalling(self) -> str:
+        """The modulation in words, with whatever else is done to the payload."""
+        return self.modulation + f", {self.coding}" * self.is_coded
 
     @property
     def n_streams(self) -> int:
@@ -257,8 +280,37 @@ class Layout(FrameKeys):
         return self.n_blocks * self.block_code.n_symbols
 
     @property
-    def n_bits(self) -> int:
+    def n_raw_bits(self) -> int:
+        """The bits that a frame's symbols carry."""
         return self.n_symbols * self.constellation.bits_per_symbol
+
+    @property
+    def channel_code(self) -> FrameCode | None:
+        """That of one stream. Transmitters that share no data each code their own."""
+        if not self.is_coded:
+            return None
+        return frame_code(self.coding, self.n_raw_bits // self.n_streams)
+
+    @property
+    def n_bits(self) -> int:
+        """The bits of a frame's payload."""
+        code = self.channel_code
+        return self.n_raw_bits if code is None else code.n_payload_bits * self.n_streams
+
+    def labels_of(self, bits: IntArray) -> IntArray:
+        """The symbols' labels, (..., n_symbols), for payloads of (..., n_bits).
+
+        Streams take turns in the symbols. A coded payload has one stream after another.
+        """
+        if (code := self.channel_code) is None:
+            return self.constellation.to_labels(bits)
+        batch = bits.shape[:-1]
+        words = code.encode(bits.reshape(*batch, self.n_streams, code.n_payload_bits))
+        return self.constellation.to_labels(words).swapaxes(-1, -2).reshape(*batch, self.n_symbols)
+
+    def symbols_of(self, bits: IntArray) -> ComplexArray:
+        """The constellation's points, (..., n_symbols), for payloads of (..., n_bits)."""
+        return self.constellation.modulate(self.labels_of(bits))
 
     @property
     def bit_rate_bps(self) -> float:
@@ -308,17 +360,20 @@ class Waveform(Layout):
     @model_validator(mode="after")
     def _check_payload(self) -> Self:
         try:
-            self.given_labels()
+            self.given_bits()
         except ValueError as error:
             raise InputError(str(error), key="payload_file") from None
         return self
 
-    def given_labels(self) -> IntArray | None:
-        """The label of each symbol of the user's own payload, if there is one."""
+    def given_bits(self) -> IntArray | None:
+        """The user's own payload, if there is one, as (n_bits,)."""
         if self.payload_file is None or self.scheme == "samples":
             return None
+        values = self.payload_file.values
+        if self.is_coded:
+            return bits_to_encode(values, self.coding, self.n_streams, self.n_bits)
         sizes = self.n_streams, self.n_symbols, self.data_symbols
-        return payload_labels(self.payload_file.values, self.modulation, *sizes)
+        return self.constellation.to_bits(payload_labels(values, self.modulation, *sizes))
 
     @property
     def layout(self) -> Layout:

@@ -5,22 +5,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.coding.crc import CRC_BITS
 from waveforms.frames import Frame
+from waveforms.layout import Layout
 from waveforms.units import format_hz
+
+
+@dataclass(frozen=True)
+class CodingMetrics:
+    """What becomes of a coded frame's `raw_bits`. The other four counts add up to them."""
+
+    name: str
+    raw_bits: int
+    payload_bits: int
+    crc_bits: int
+    parity_bits: int  # with a convolutional code's tail
+    padding_bits: int
+    block_bits: tuple[int, ...]  # the lengths of the code's blocks, each length once
+    blocks: tuple[int, ...]  # how many there are of each
+
+    def __str__(self) -> str:
+        blocks = (f"{n} x {size}" for n, size in zip(self.blocks, self.block_bits, strict=True))
+        return (
+            f"{self.name}, {' + '.join(blocks)} of {self.raw_bits} bits: {self.payload_bits} "
+            f"payload, {self.crc_bits} CRC, {self.parity_bits} parity, {self.padding_bits} padding"
+        )
 
 
 @dataclass(frozen=True)
 class FrameMetrics:
     period_samples: int
     period_s: float
-    bits_per_frame: int
+    bits_per_frame: int  # of the payload
     bit_rate_bps: float
-    code_rate: float
+    code_rate: float  # of the space-time code
     occupied_bandwidth_hz: float  # holds 99 % of the power
     papr_db: float  # of the worst transmitter, against its mean while it sends
     peak_dbfs: float
     delay_spread_samples: int
     long_cp_delay_spread_samples: int | None
+    coding: CodingMetrics | None
 
     def describe(self) -> dict[str, str]:
         """The same in words, by heading."""
@@ -29,10 +53,12 @@ class FrameMetrics:
             spread += f"; {self.long_cp_delay_spread_samples} with every offset cancelled"
         # Only independent streams carry more than one symbol in each use of the channel.
         code = ("{:g} streams" if self.code_rate > 1 else "code rate {:g}").format(self.code_rate)
+        code = f"space-time {code}" if self.coding and self.code_rate <= 1 else code
         described = {
             "period": f"{self.period_samples} samples, {1e3 * self.period_s:.4g} ms",
             "rate": f"{format_hz(float(f'{self.bit_rate_bps:.4g}'), 'bit/s')}, "
             f"{self.bits_per_frame} bits a frame, {code}",
+            **({"coding": str(self.coding)} if self.coding else {}),
             "occupied bandwidth": format_hz(float(f"{self.occupied_bandwidth_hz:.3g}")),
             "PAPR": f"{self.papr_db:.1f} dB, peak at {self.peak_dbfs:.1f} dBFS",
             "delay spread": spread if self.delay_spread_samples else "no prefix: needs equalising",
@@ -56,6 +82,23 @@ def measure_frame(frame: Frame) -> FrameMetrics:
         peak_dbfs=float(10 * np.log10(power.max())),
         delay_spread_samples=waveform.delay_spread_samples,
         long_cp_delay_spread_samples=waveform.long_cp_delay_spread_samples,
+        coding=_measure_coding(waveform),
+    )
+
+
+def _measure_coding(layout: Layout) -> CodingMetrics | None:
+    if (code := layout.channel_code) is None:
+        return None
+    crc_bits, padding_bits = CRC_BITS * layout.n_streams, code.n_padding_bits * layout.n_streams
+    return CodingMetrics(
+        name=layout.coding,
+        raw_bits=layout.n_raw_bits,
+        payload_bits=layout.n_bits,
+        crc_bits=crc_bits,
+        parity_bits=layout.n_raw_bits - layout.n_bits - crc_bits - padding_bits,
+        padding_bits=padding_bits,
+        block_bits=tuple(each.n_coded_bits for each, _ in code.blocks),
+        blocks=tuple(count * layout.n_streams for _, count in code.blocks),
     )
 
 

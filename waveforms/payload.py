@@ -38,6 +38,25 @@ def payload_labels(
     return labels.T.ravel()
 
 
+def bits_to_encode(values: NDArray[Any], coding: str, n_streams: int, n_bits: int) -> IntArray:
+    """The `n_bits` that go into a channel code, one stream after another."""
+    if values.dtype != np.uint8:
+        raise ValueError(
+            f'with coding = "{coding}" it must be the bits to encode, and these are not bits; '
+            'for points that are already coded, set coding = "none"'
+        )
+    rows = values.reshape(1, -1) if values.size == max(values.shape) else values
+    if rows.shape != (n_streams, n_wanted := n_bits // n_streams):
+        wanted = f"{n_wanted} bits in one row"
+        if n_streams > 1:
+            wanted = f"a row of {n_wanted} bits for each of the {n_streams} transmitters"
+        hint = "; transpose it" * (rows.shape == (n_wanted, n_streams))
+        raise ValueError(
+            f"the frame takes {wanted} before {coding}, and this has shape {values.shape}{hint}"
+        )
+    return rows.ravel()
+
+
 def _labels_of(points: ComplexArray, modulation: str) -> IntArray:
     constellation = CONSTELLATIONS[modulation]
     astray = _are_astray(points, constellation)

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 
-from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from waveforms.coding import Decoded
 from waveforms.errors import InputError
 from waveforms.frames import modulate
 from waveforms.layout import Layout, Waveform
@@ -27,7 +28,7 @@ class Relay(Settings):
 
 
 def source_waveform(waveform: Waveform) -> Waveform:
-    """What the source broadcasts: the same bits, uncoded, on one subcarrier for each symbol.
+    """What the source broadcasts: the same symbols, each on one subcarrier.
 
     A user's training and pilots belong to the relays. The source sends our training, and no pilots.
     """
@@ -76,16 +77,28 @@ class Forwarded:
     layout: Layout
     data: ComplexArray  # (..., n_relays, data_samples)
     gains: FloatArray | None  # (..., n_relays, source subcarriers), or None if the relays decode
+    is_sending: BoolArray  # (..., n_relays)
 
     def training(self, plain: ComplexArray) -> ComplexArray:
         """The training that goes before the data, from the format's (n_relays, n)."""
-        return plain if self.gains is None else amplify_training(self.layout, plain, self.gains)
+        if self.gains is not None:
+            return amplify_training(self.layout, plain, self.gains)
+        return plain if self.is_sending.all() else plain * self.is_sending[..., None]
 
 
 def source_gains(source: Layout, taps: ComplexArray, lags: IntArray) -> FloatArray:
     """|H| on each of the source's subcarriers, from a relay's taps (..., n_lags) at `lags`."""
     cycles = np.outer(lags, source.subcarriers) / source.fft_size
     return np.abs(taps @ np.exp(-2j * np.pi * cycles))
+
+
+def checked(layout: Layout, decoded: Decoded, gains: FloatArray) -> tuple[ComplexArray, FloatArray]:
+    """What decoding relays `forward` with a channel code: each payload, encoded afresh.
+
+    A relay whose CRC fails counts as having heard nothing. Its errors would otherwise reach the
+    destination as clean symbols, which no SNR there could mend.
+    """
+    return layout.symbols_of(decoded.bits), gains * decoded.crc_ok[..., None]
 
 
 def forward(
@@ -108,15 +121,18 @@ def forward(
     `equalised` is v / H, (..., n_relays, n_symbols), and `gains` is |H|, (..., n_relays, source
     subcarriers). `heard_power` is P, the mean of |v|^2. The paper takes it over the fading, which
     fixes the gain. With None it is taken over each frame, as by a relay that holds its power.
+    A relay whose gains are all zero heard nothing, and stays silent.
 
     >>> layout = Layout(scheme="sfbc-ofdm", data_symbols=1)
     >>> sent = forward(layout, "af", np.ones((2, 48)), np.full((2, 48), 0.5), heard_power=4.0)
     >>> sent.data.shape, float(sent.gains[0, 0])
     ((2, 80), 0.25)
     """
+    is_sending = np.asarray(gains.any(axis=-1))
     if protocol == "df":
-        decisions = layout.constellation.nearest(equalised)
-        return Forwarded(layout, modulate_columns(layout, decisions), None)
+        data = modulate_columns(layout, layout.constellation.nearest(equalised))
+        data[~is_sending] = 0
+        return Forwarded(layout, data, None, is_sending)
     # This is v, with the channel's phase undone.
     heard = equalised * np.tile(gains.astype(np.float32), equalised.shape[-1] // gains.shape[-1])
     if heard_power is None:
@@ -124,7 +140,9 @@ def forward(
     else:
         power = np.float32(heard_power)
     amplified = heard * (1 / np.sqrt(power))
-    return Forwarded(layout, modulate_columns(layout, amplified), gains / np.sqrt(power))
+    return Forwarded(
+        layout, modulate_columns(layout, amplified), gains / np.sqrt(power), is_sending
+    )
 
 
 def modulate_columns(layout: Layout, symbols: ComplexArray) -> ComplexArray:

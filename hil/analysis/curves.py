@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 from hil.analysis.results import describe_point, describe_value
 
 Values = dict[str, Any]
-Metric = Literal["ber", "evm_db"]
+Metric = Literal["ber", "fer", "evm_db"]
 # "bound": no error was seen, so this is the top of the 95 % interval.
 # "missed": some frames were not found, and half of their bits count as errors.
 Kind = Literal["measured", "bound", "missed"]
@@ -76,13 +76,18 @@ def curves(
     return {receiver: sorted(marks) for receiver, marks in found.items()}
 
 
+def height(row: Values, metric: Metric) -> float | None:
+    """What is plotted of a row, if it was measured."""
+    return row.get("ber_with_missed" if metric == "ber" else metric)
+
+
 def _mark(x: float, row: Values, metric: Metric) -> Mark | None:
     missed = row["frames_missed"] > 0
-    y = row["ber_with_missed" if metric == "ber" else metric]
+    y = height(row, metric)
     if y is None:
         return None
-    if metric == "ber" and y == 0:
-        return Mark(x, row["ber_ci95"][1], "bound")
+    if metric != "evm_db" and y == 0:
+        return Mark(x, row[f"{metric}_ci95"][1], "bound")
     return Mark(x, y, "missed" if missed else "measured")
 
 

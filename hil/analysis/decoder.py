@@ -12,7 +12,7 @@ from captures.store.records import Capture
 from hil.analysis.causes import Place, examine
 from hil.analysis.dependence import FrameFacts
 from hil.analysis.schedule import Schedule, keys_of
-from hil.analysis.scoring import decode_and_score
+from hil.analysis.scoring import Scored, decode_and_score
 from hil.analysis.tally import Tally
 from hil.receivers import diagnose
 from hil.receivers.batch import Frames
@@ -20,11 +20,12 @@ from hil.receivers.estimation.projection import FOLLOW_REACH
 from hil.receivers.events import events_in, is_eventful
 from hil.receivers.notes import Note, by_topic
 from hil.receivers.registry import ReceiverAlgorithm, choose_receivers
-from hil.receivers.score import FrameScores
+from hil.receivers.score import FrameScores, Sent
 from hil.receivers.sync.acquire import Acquirer
 from hil.receivers.sync.front_end import FrontEnd
 from hil.receivers.sync.measure import Acquisition, LocatedFrames
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.coding import Decoded
 from waveforms.frames import Frame
 from waveforms.layout import Layout
 
@@ -73,6 +74,7 @@ class Inspection:
     found: Acquisition
     symbols: dict[str, ComplexArray]
     tally: Tally
+    packets: dict[str, Decoded]  # with a channel code, if any frame was found
 
 
 class _Waiting(NamedTuple):
@@ -101,7 +103,7 @@ class Decoder:
         self._batch_samples = batch_samples(self._layout)
         self._tally = self._new_tally()
         self._no_frames_fault: Note | None = None
-        self._kept: dict[str, list[ComplexArray]] | None = None
+        self._kept: dict[str, list[Scored]] | None = None
 
     def add_capture(self, capture: Capture) -> None:
         """Take in a whole capture, at the frame's sample rate, with all that it says of itself."""
@@ -153,8 +155,12 @@ class Decoder:
         self._queue(located, schedule, full_scale)
         tally, self._kept = self.finish(), None
         none = np.zeros((0, self._layout.n_symbols), np.complex64)
-        symbols = {name: np.concatenate([none, *batches]) for name, batches in kept.items()}
-        return Inspection(self._acquirer.measure_frames([located]), symbols, tally)
+        symbols, packets = {}, {}
+        for name, batches in kept.items():
+            symbols[name] = np.concatenate([none, *(each.symbols for each in batches)])
+            if decoded := [each.packets for each in batches if each.packets]:
+                packets[name] = Decoded(*map(np.concatenate, zip(*decoded, strict=True)))
+        return Inspection(self._acquirer.measure_frames([located]), symbols, tally, packets)
 
     def _new_tally(self) -> Tally:
         return Tally.of(self._layout, self._receivers)
@@ -204,18 +210,18 @@ class Decoder:
         found = self._acquirer.measure_frames(captures)
         self._tally.add_frames(found)
         self._tally.faults += diagnose.link_faults(found, list(map(len, captures)), layout)
-        labels = np.concatenate([due.labels(self._frame, len(each)) for each, due, _ in waiting])
+        sent = Sent.joined([due.sent(self._frame, len(each)) for each, due, _ in waiting])
         facts, places, first = self._facts(waiting, found), self._places(waiting), 0
         self._note_events(waiting, found, places)
         rounding = diagnose.too_few_bits(captures[0].received, float(found.noise_power.mean()))
         faults = [rounding] if rounding else []
         for batch in in_batches(Frames.cut_from(captures, self._frame.format)):
             own, first = slice(first, first + len(batch)), first + len(batch)
-            scores = self._score(batch, labels[own], facts[own])
+            scores = self._score(batch, sent[own], facts[own])
             if self._per_frame:
                 self._tally.add_frame_rows(places[own], found, own, scores)
             if layout.n_bits and not waiting[0].schedule.is_relayed:
-                steady, single = examine(batch, labels[own], found.noise_power[own], scores)
+                steady, single = examine(batch, sent.labels[own], found.noise_power[own], scores)
                 faults += steady
                 for frame, note in single:
                     self._tally.events.add(Place(*places[own][frame].tolist()), note)
@@ -257,11 +263,12 @@ class Decoder:
             np.column_stack([np.sqrt(power), noise]),
         )
 
-    def _score(self, frames: Frames, labels: IntArray, facts: FrameFacts) -> dict[str, FrameScores]:
+    def _score(self, frames: Frames, sent: Sent, facts: FrameFacts) -> dict[str, FrameScores]:
         scores = {}
         for receiver in self._receivers:
-            symbols, scores[receiver.name] = decode_and_score(receiver, frames, labels)
+            scored = decode_and_score(receiver, frames, sent)
+            scores[receiver.name] = scored.scores
             if self._kept is not None:
-                self._kept[receiver.name].append(symbols)
+                self._kept[receiver.name].append(scored)
         self._tally.add_scores(scores, facts)
         return scores

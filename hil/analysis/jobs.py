@@ -121,7 +121,7 @@ def prepared(capture: Capture, override: Frame | None) -> Capture:
 
 
 def _check_override(given: Waveform, stored: Waveform, name: str) -> None:
-    for key in ("sample_rate_hz", "period_samples", "modulation", "n_bits"):
+    for key in ("sample_rate_hz", "period_samples", "modulation", "coding", "n_bits"):
         if getattr(given, key) != getattr(stored, key):
             raise InputError(
                 f"its frames are stored one by one with {key} = {getattr(stored, key)}, and the "

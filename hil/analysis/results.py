@@ -144,6 +144,10 @@ def carries_bits(row: dict[str, Any]) -> bool:
     return bool(row["receiver"] != KNOWN_SIGNAL)
 
 
+def is_coded(row: dict[str, Any]) -> bool:
+    return bool(row.get("coding", "none") != "none")
+
+
 def describe_antennas(rows: Iterable[dict[str, Any]]) -> str:
     """The most that any of these rows used, or nothing if that is one."""
     antennas = max((row.get("antennas", 1) for row in rows), default=1)
@@ -165,8 +169,10 @@ def describe_links(row: dict[str, Any]) -> dict[str, list[str]]:
     }
 
 
-def shown_rate(row: dict[str, Any]) -> tuple[float | None, list[float]]:
-    """The bit error rate of every table and plot, and its interval. Missed frames count in it."""
+def shown_rate(row: dict[str, Any], rate: str = "ber") -> tuple[float | None, list[float]]:
+    """The "ber" or "fer" of every table and plot, and its interval. Missed frames count in it."""
+    if rate == "fer":
+        return row["fer"], row["fer_ci95"]
     return row["ber_with_missed"], row.get("ber_with_missed_ci95") or row["ber_ci95"]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.store.records import Capture
+from hil.receivers.score import Sent
 from waveforms.arrays import IntArray
 from waveforms.errors import InputError, error_context
 from waveforms.fading.model import ChannelModel
@@ -31,6 +32,7 @@ class Schedule:
     channel: str | None = None  # in words
     limited_fades: int = 0
     is_relayed: bool = False  # then relays have added errors or noise of their own
+    silent_relays: int = 0
     capture: int = 0  # its index
     first_sample: int = 0  # of the piece at hand, in the capture
 
@@ -38,11 +40,13 @@ class Schedule:
     def of(cls, capture: Capture) -> Self:
         """Read a capture's `arrays` and `metadata`, and check them against its frame."""
         arrays, metadata = capture.arrays, capture.metadata
+        heard = metadata.get("relays_heard")
         schedule = cls(
             capture.frames,
             channel=metadata.get("channel") if isinstance(metadata.get("channel"), str) else None,
             limited_fades=int(metadata.get("limited_fades", 0)),
             is_relayed="relays_heard" in metadata,
+            silent_relays=heard.count(False) if isinstance(heard, list) else 0,
             capture=capture.index,
         )
         if not any(name in arrays for name in ("frame_starts", "payloads", "taps")):
@@ -90,12 +94,13 @@ class Schedule:
         found, first = np.unique(nearest[due], return_index=True)
         return found, due[first]
 
-    def labels(self, frame: Frame, n_frames: int) -> IntArray:
-        """What each of its `n_frames` carried, as (n_frames, n_symbols)."""
+    def sent(self, frame: Frame, n_frames: int) -> Sent:
+        """What each of its `n_frames` carried."""
+        layout = frame.waveform
         if self.payloads is None:
-            return np.broadcast_to(frame.labels.astype(np.uint8), (n_frames, len(frame.labels)))
-        bits = np.unpackbits(self.payloads, axis=-1, count=frame.waveform.n_bits)
-        return frame.waveform.constellation.to_labels(bits)
+            bits = frame.bits[None] if layout.is_coded else None
+            return Sent(frame.labels[None], bits).repeated(n_frames)
+        return Sent.of(layout, np.unpackbits(self.payloads, axis=-1, count=layout.n_bits))
 
 
 def fades(channel: str | None) -> bool:

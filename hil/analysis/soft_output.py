@@ -7,8 +7,10 @@ import numpy as np
 from hil.analysis.decoder import in_batches, locate_due
 from hil.analysis.schedule import Schedule
 from hil.receivers.batch import Frames
+from hil.receivers.detection.soft import SoftSymbols
 from hil.receivers.diagnose import clipping, link_faults, tone_faults, why_no_frames
 from hil.receivers.notes import LIKE_FADES, Note
+from hil.receivers.packets import decode_packets
 from hil.receivers.plugins import DecodedFrames, received_fields
 from hil.receivers.registry import ReceiverAlgorithm
 from hil.receivers.sync.front_end import FrontEnd
@@ -43,10 +45,17 @@ def decode_capture(
     for batch in in_batches(frames) if located else ():
         own, first = slice(first, first + len(batch)), first + len(batch)
         symbols[own], variance[own] = receiver.detect(batch, True)
+    if not layout.is_coded:
+        labels = layout.constellation.decide(symbols)
+        bits, crc_ok = layout.constellation.to_bits(labels), None
+    else:
+        bits, crc_ok = decode_packets(layout, SoftSymbols(symbols, variance))
     decoded = DecodedFrames(
         **received_fields(frames, all_antennas=True),
         starts=located.starts - frames.origin,
         symbols=symbols,
         variance=variance,
+        bits=bits,
+        crc_ok=crc_ok,
     )
     return decoded, [note for note in notes if note and note.concerns(receiver.name)]

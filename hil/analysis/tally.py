@@ -47,6 +47,7 @@ class Tally:
     first_antenna_only: frozenset[str] = frozenset()  # the receivers that use no others
     channels: dict[str | None, None] = field(default_factory=dict)  # in words, in order
     limited_fades: int = 0
+    silent_relays: int | None = None  # frames that a relay did not forward, if there are relays
     dependence: Dependence = field(default_factory=Dependence)
     events: Events = field(default_factory=Events)
     frame_rows: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # if asked for
@@ -77,6 +78,8 @@ class Tally:
         self.captures += 1
         self.channels[schedule.channel] = None
         self.limited_fades += schedule.limited_fades
+        if schedule.is_relayed:
+            self.silent_relays = (self.silent_relays or 0) + schedule.silent_relays
 
     def add_missed(self, runs: Iterable[int]) -> None:
         """Each run is a number of frames that were missed together."""
@@ -87,7 +90,9 @@ class Tally:
         for name, each in scores.items():
             self.scores[name] += replace(each.total, in_fading=self.is_faded)
         if facts is not None and self.layout.n_bits:
-            batch = Dependence.of(scores, facts, self.layout.n_blocks)
+            # A decoder's errors lie in the payload, which the interleaver spreads over all blocks.
+            n_blocks = 1 if self.layout.is_coded else self.layout.n_blocks
+            batch = Dependence.of(scores, facts, n_blocks)
             self.dependence = self.dependence.followed_by(batch)
 
     def add_antennas(self, antennas: int) -> None:
@@ -158,6 +163,8 @@ class Tally:
             self.frame_rows.setdefault(name, []).extend(rows)
         self.channels |= other.channels
         self.limited_fades += other.limited_fades
+        if other.silent_relays is not None and not same_capture:
+            self.silent_relays = (self.silent_relays or 0) + other.silent_relays
         for column, sums in other._links.items():
             self._add(column, sums)
 
@@ -179,7 +186,9 @@ class Tally:
         due_frames = (score.frames + self.frames_missed) * (due_bits > 0)
         row["frame_errors"] = (score.frame_errors + self.frames_missed) * (due_bits > 0)
         row["fer"] = row["frame_errors"] / due_frames if due_frames else None
-        row |= {"raw_ber": row["ber"]} | self.uncertainty(receiver).fields()
+        row |= self.uncertainty(receiver).fields()
+        if self.silent_relays is not None:
+            row["silent_relays"] = self.silent_relays
         measured = {
             "evm_db": row["evm_db"],
             "snr_db": 10 * np.log10(self.signal_power / self.noise_power + 1e-30)
@@ -194,6 +203,7 @@ class Tally:
         antennas = 1 if receiver in self.first_antenna_only else max(self.antennas, 1)
         row |= rounded(measured, self.layout.sample_rate_hz)
         channel = "; ".join(filter(None, self.channels)) or None
+        row["coding"] = self.layout.coding if self.layout.is_coded else "none"
         return row | {"antennas": antennas, "channel": channel, "limited_fades": self.limited_fades}
 
     def rows(self, point: dict[str, Any]) -> list[dict[str, Any]]:
@@ -243,7 +253,7 @@ class Tally:
                 Note(
                     "other-payload",
                     "the symbols are clean but carry other data: "
-                    "check payload_seed, payload_file and the subcarriers; "
+                    "check payload_seed, payload_file, coding and the subcarriers; "
                     "a campaign's fresh payloads are known only to its run",
                 )
             )

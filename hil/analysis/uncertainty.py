@@ -28,6 +28,7 @@ _RUN_SHARE = 1 - 1 / (2 * _RUN_CORRELATIONS)
 # Without fading, errors this clustered are suspect. Estimated links alone give up to about 2.
 _SUSPECT_CLUSTERING, _ORDINARY_CLUSTERING = 5, 2
 _INTERFERENCE_OVER_NOISE = 4
+_ALWAYS_CORRECTED = 2e-3  # a raw error rate that even the weakest code nearly always mends
 _HINT, _CERTAIN = 0.05, 1e-4
 
 
@@ -102,6 +103,10 @@ class Uncertainty:
         if not self.layout.n_bits:
             return [0.0, 1.0]
         spreads = [each for _, each in self._spreads(rate)]
+        if rate == "ber" and (code := self.layout.channel_code):
+            # A decoder's next failure would bring a burst of errors, even if none was seen yet.
+            burst = code.burst_bits * unseen_share(self.score.frame_errors)
+            spreads = [replace(each, unseen=max(each.unseen, burst)) for each in spreads]
         if missed_rate and self.missed.frames:
             trials = self.layout.n_bits if rate == "ber" else 1
             spreads = [self._with_missed(each, trials, missed_rate) for each in spreads]
@@ -199,5 +204,7 @@ class Uncertainty:
         evm = score.error_energy / score.symbols
         if self.fades or not evm * self.snr > _INTERFERENCE_OVER_NOISE:
             return False
-        gaussian_errors = score.bits * special.ndtr(-spacing / np.sqrt(2 * evm))
-        return bool(score.bit_errors or gaussian_errors > 0.1)
+        gaussian_rate = special.ndtr(-spacing / np.sqrt(2 * evm))
+        if self.layout.is_coded and gaussian_rate < _ALWAYS_CORRECTED:
+            gaussian_rate = 0
+        return bool(score.bit_errors or score.bits * gaussian_rate > 0.1)

@@ -63,6 +63,8 @@ def _cells(row: Row, with_antennas: bool) -> dict[str, str]:
     if results.carries_bits(row):
         cells["BER"] = results.describe_rate(row)
         cells |= {"errors": str(row["bit_errors"]), "bits": str(row["bits"])}
+        if results.is_coded(row):
+            cells["FER"] = format_numbers([row["fer"]], ".2g")
     else:
         cells["EVM dB"] = format_numbers([row["evm_db"]], ".1f")
         cells |= {key: ", ".join(each) for key, each in results.describe_links(row).items()}

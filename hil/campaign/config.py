@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from hil.analysis.baseline import is_baseline
 from hil.bench.config import Antennas, BenchConfig, load_bench
 from hil.inputs.files import DEFAULT_WAVEFORM, PlanFile, load_waveform
-from hil.inputs.sweep import KEYS, Axes, read_sweep
+from hil.inputs.sweep import KEYS, YIELDING_KEYS, Axes, read_sweep
 from waveforms.errors import InputError
 from waveforms.fading.model import ChannelModel
 from waveforms.layout import Waveform
@@ -64,7 +64,8 @@ class Campaign(Settings):
         names = as_list(values.get("user_keys", ()))
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise InputError("must be a list of names", key="user_keys")
-        if taken := [name for name in names if name in (*KEYS, LEVEL_KEY, *RELAY_KEYS)]:
+        built_in = {*KEYS, LEVEL_KEY, *RELAY_KEYS} - {*YIELDING_KEYS}
+        if taken := [name for name in names if name in built_in]:
             raise InputError(
                 f"{taken[0]!r} is a built-in key: choose another name", key="user_keys"
             )

@@ -117,7 +117,7 @@ def load_plan(
 def make_plan(campaign: Campaign, name: str = "campaign") -> Plan:
     """Check every point, touching no instrument. An `InputError` has `name` as its source."""
     with error_context(source=name):
-        points = expand(campaign.sweep, campaign.waveform)
+        points = expand(campaign.sweep, campaign.waveform, user_keys=campaign.user_keys)
         if len(points) * campaign.most_captures > MAX_CAPTURES:
             raise InputError(
                 f"{campaign.most_captures} at each of {len(points)} points is over the limit "

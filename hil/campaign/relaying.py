@@ -122,7 +122,7 @@ class RelayStrategy:
     def take(self) -> list[Capture]:
         heard, layout = self._heard.popleft(), self._frame.waveform
         receptions = [
-            _receive(decoder, capture, layout)
+            _receive(decoder, capture, layout, self._settings.protocol)
             for decoder, capture in zip(self._decoders, heard, strict=True)
         ]
         symbols, gains = map(np.array, zip(*receptions, strict=True))
@@ -175,15 +175,16 @@ def relay_periods(
     """The period that each relay sends, from what it received. Of `frame` it uses the format only.
 
     `symbols` are equalised, (n_relays, n_symbols). `gains` are the magnitudes of the channels from
-    the source, (n_relays, source subcarriers): all zero for a relay that found no frame, and which
-    therefore stays silent. With `heard_power`, amplifying relays have a fixed gain, as in
+    the source, (n_relays, source subcarriers): all zero for a relay that found no frame or whose
+    CRC failed, and which therefore stays silent.
+
+    With `heard_power`, amplifying relays have a fixed gain, as in
     `relay.forward`, and so may pass full scale: the bench keeps headroom for that when it fades.
     """
     layout, training = frame.format.layout, frame.format.training
     sent = relay.forward(layout, protocol, symbols, gains, heard_power)
     silence = np.zeros((layout.transmitters, layout.training_start), np.complex128)
     samples = np.concatenate([silence, sent.training(training), sent.data], axis=1)
-    samples *= gains.any(axis=1, keepdims=True)
     # Amplified noise may peak past full scale, where a real relay clips too.
     return within_full_scale(samples) if heard_power is None else samples.astype(np.complex64)
 
@@ -207,14 +208,16 @@ def _as_counts(samples: ComplexArray, sample_rate_hz: float) -> Recording:
 
 
 def _receive(
-    decoder: Decoder, capture: Capture, waveform: Waveform
+    decoder: Decoder, capture: Capture, waveform: Waveform, protocol: relay.RelayProtocol
 ) -> tuple[ComplexArray, FloatArray]:
     """One relay's symbols and gains, estimated blind."""
     source = relay.source_waveform(waveform)
     seen = decoder.inspect(capture.samples.read(), schedule=Schedule.of(capture))
     if not len(seen.found):
-        return np.zeros(source.n_symbols, np.complex64), np.zeros(source.active_subcarriers)
+        return np.zeros(source.n_symbols, np.complex64), np.zeros(len(source.subcarriers))
     estimate = seen.found.estimate
-    return seen.symbols[_RECEIVER][0], relay.source_gains(
-        source, estimate.taps[0, 0, 0], estimate.lags
-    )
+    symbols = seen.symbols[_RECEIVER]
+    gains = relay.source_gains(source, estimate.taps[:, 0, 0], estimate.lags)
+    if protocol == "df" and source.is_coded:
+        symbols, gains = relay.checked(source, seen.packets[_RECEIVER], gains)
+    return symbols[0], gains[0]

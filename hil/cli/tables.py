@@ -66,6 +66,7 @@ def _print_point(title: str, rows: list[Row]) -> None:
         describe_antennas,
         describe_channel,
         describe_point,
+        is_coded,
     )
 
     first = rows[0]
@@ -74,6 +75,10 @@ def _print_point(title: str, rows: list[Row]) -> None:
     facts = Text(f"{first['frames']} frame{'s' * (first['frames'] != 1)}", "dim")
     if first.get("frames_missed"):
         facts.append(f" and {first['frames_missed']} missed", "not dim bold red")
+    if is_coded(first) and "coding" not in first["point"]:
+        facts.append(f"; {first['coding']}")
+    if first.get("silent_relays"):
+        facts.append(f"; {first['silent_relays']:,} not forwarded by a relay")
     if antennas := describe_antennas(rows):
         facts.append(f"; {antennas}")
     if channel := describe_channel(first):
@@ -113,9 +118,11 @@ def _links_table(row: Row) -> Table:
 
 
 def _rates_table(rows: list[Row]) -> Table:
-    from hil.analysis.results import describe_interval
+    from hil.analysis.results import describe_interval, is_coded
 
-    table = new_table("receiver", "BER", "95 % interval", "errors", "bits", "SER", "FER", "EVM dB")
+    # There is room for one of the rates before the decoder.
+    name, raw = ("raw BER", "raw_ber") if is_coded(rows[0]) else ("SER", "ser")
+    table = new_table("receiver", "BER", "95 % interval", "errors", "bits", name, "FER", "EVM dB")
     for row in rows:
         table.add_row(
             Text(row["receiver"]),
@@ -123,7 +130,7 @@ def _rates_table(rows: list[Row]) -> Table:
             describe_interval(row),
             f"{row['bit_errors']:,}",
             f"{row['bits']:,}",
-            format_numbers([row["ser"]], ".1e"),
+            format_numbers([row[raw]], ".1e"),
             format_numbers([row.get("fer")], ".2g"),
             format_numbers([row["evm_db"]], ".1f"),
         )

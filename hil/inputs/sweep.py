@@ -39,6 +39,8 @@ _RANGE_KEYS = ("start", "stop", "step", "count")
 _UNSWEPT_KEYS = (*ARRAY_KEYS, "data_subcarriers", "pilot_subcarriers", "pilot_values")
 _WAVEFORM_KEYS = tuple(key for key in Waveform.model_fields if key not in _UNSWEPT_KEYS)
 KEYS = (*_LINK_TYPES, *_WAVEFORM_KEYS)
+# Release 0.1.0 let users give these names to keys of their own, and there they stay the users'.
+YIELDING_KEYS = ("coding",)
 
 Axes = dict[str, list[Any]]
 """Each swept key with its values as plain numbers or text. It is itself a valid `[sweep]` table."""
@@ -91,7 +93,8 @@ def read_sweep(
     axes: Axes = {}
     for key, entry in table.items():
         try:
-            axes[key] = _read_axis(key, entry)
+            is_own = key in YIELDING_KEYS and key in extra_keys
+            axes[key] = _read_axis("" if is_own else key, entry)
         except ValueError as error:
             raise InputError(str(error), key=_key_in(name, key)) from None
         if math.prod(map(len, axes.values())) > MAX_POINTS:
@@ -100,9 +103,11 @@ def read_sweep(
     return axes
 
 
-def expand(axes: Axes, waveform: Waveform, *, name: str = "sweep") -> list[Point]:
+def expand(
+    axes: Axes, waveform: Waveform, *, name: str = "sweep", user_keys: Collection[str] = ()
+) -> list[Point]:
     """Every combination, the last key changing fastest. No keys give one point."""
-    changed = [key for key in axes if key in _WAVEFORM_KEYS]
+    changed = [key for key in axes if key in _WAVEFORM_KEYS and key not in user_keys]
 
     @cache  # Points that differ only in their links share one waveform object.
     def variant(*values: Any) -> Waveform:

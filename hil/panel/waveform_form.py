@@ -16,7 +16,7 @@ from waveforms.layout import Waveform
 LIST_KEYS = ("data_subcarriers", "pilot_subcarriers", "pilot_values")
 _SHAPING_KEYS = ("samples_per_symbol", "rolloff")
 _OFDM_KEYS = ("fft_size", "active_subcarriers", "cp", *LIST_KEYS)
-_DATA_KEYS = ("modulation", "data_symbols", "payload_seed", "payload_file")
+_DATA_KEYS = ("modulation", "coding", "data_symbols", "payload_seed", "payload_file")
 _HINTS = dict.fromkeys(ARRAY_KEYS, "a file") | dict.fromkeys(LIST_KEYS, "a list")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.receivers.batch import Frames
-from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.errors import HilError, InputError
 from waveforms.frames import FrameFormat, modulate
 from waveforms.given import GivenArray
@@ -27,6 +27,7 @@ class LayoutKeys:
     scheme: str
     transmitters: int
     modulation: str
+    coding: str
     sample_rate_hz: float
     fft_size: int
     active_subcarriers: int
@@ -123,6 +124,8 @@ class DecodedFrames(ReceivedFrames):
     starts: IntArray  # (n_frames,) where each row of `samples` begins in the capture
     symbols: ComplexArray  # (n_frames, n_symbols)
     variance: FloatArray  # (n_frames, n_symbols)
+    bits: IntArray  # (n_frames, n_bits): the payloads, after any channel code's decoder
+    crc_ok: BoolArray | None  # (n_frames,), or None without a channel code
 
 
 UserReceiver = Callable[[ReceivedFrames], ArrayLike]

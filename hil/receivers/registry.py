@@ -93,7 +93,7 @@ def _needs_stbc_ofdm(layout: Layout) -> str | None:
 def _needs_small_block(layout: Layout) -> str | None:
     if layout.is_single_carrier and layout.samples_per_symbol > 1:
         return "samples_per_symbol = 1, as shaped symbols overlap"
-    n_bits = layout.n_bits // layout.n_blocks
+    n_bits = layout.n_raw_bits // layout.n_blocks
     return None if n_bits <= MAX_ML_BITS else f"blocks of at most {MAX_ML_BITS} bits, not {n_bits}"
 
 

@@ -1,14 +1,17 @@
 """Compare soft symbols with what was sent. This is the only step that sees the payload."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from hil.receivers.intervals import Spread
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.coding import Decoded
 from waveforms.constellations import Constellation
 from waveforms.jit import helper, kernel
+from waveforms.layout import Layout
 from waveforms.slicer import nearest_rank
 
 # Of bits, symbols and frames: what each comes to in the deepest fade.
@@ -18,9 +21,34 @@ RATES = tuple(WORST_RATES)
 _CLEAN_SPACINGS = 0.2
 
 
+@dataclass(frozen=True, eq=False)
+class Sent:
+    """What some frames carried: the labels, (n_frames, n_symbols), and any code's payloads."""
+
+    labels: IntArray
+    bits: IntArray | None = None  # (n_frames, n_bits)
+
+    @classmethod
+    def of(cls, layout: Layout, bits: IntArray) -> Self:
+        return cls(layout.labels_of(bits), bits if layout.is_coded else None)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        bits = [each.bits for each in parts if each.bits is not None]
+        labels = np.concatenate([each.labels for each in parts])
+        return cls(labels, np.concatenate(bits) if bits else None)
+
+    def __getitem__(self, frames: slice) -> "Sent":
+        return Sent(self.labels[frames], None if self.bits is None else self.bits[frames])
+
+    def repeated(self, n_times: int) -> "Sent":
+        bits = None if self.bits is None else self.bits.repeat(n_times, axis=0)
+        return Sent(self.labels.repeat(n_times, axis=0), bits)
+
+
 @dataclass(frozen=True)
 class Score:
-    """Counts over some frames. Scores add."""
+    """Counts over some frames. Scores add. Bits are the payload's, unless they are called raw."""
 
     frames: int = 0
     bits: int = 0
@@ -37,6 +65,9 @@ class Score:
     most_bit_errors: int = 0  # in one frame
     most_symbol_errors: int = 0
     in_fading: bool = False
+    raw_bits: int = 0  # before a channel code's decoder, if there is one
+    raw_bit_errors: int = 0
+    corrected_frames: int = 0  # with wrong symbols and the right payload
 
     def __add__(self, other: "Score") -> "Score":
         ours, theirs = vars(self), vars(other)
@@ -56,7 +87,8 @@ class Score:
             ),
             "fer": (self.frame_errors, self.frame_errors, self.frame_errors > 0, self.frames),
         }[rate]
-        return Spread.of_frames(errors, squared, most, self.frame_errors, trials, self.frames)
+        with_errors = self.frame_errors + self.corrected_frames * (rate == "ser")
+        return Spread.of_frames(errors, squared, most, with_errors, trials, self.frames)
 
     def interval95(self, rate: str) -> list[float]:
         """For frames that are independent, each with a fade of its own if they are `in_fading`."""
@@ -67,12 +99,14 @@ class Score:
     def as_row(self) -> dict[str, Any]:
         """The rates with their counts. With no bits there are no rates, only None."""
         has_bits, reference_energy = self.bits > 0, self.symbols or self.signal_energy
+        ber = self.bit_errors / self.bits if has_bits else None
         return {
             "frames": self.frames,
             "bits": self.bits,
             "bit_errors": self.bit_errors,
-            "ber": self.bit_errors / self.bits if has_bits else None,
+            "ber": ber,
             "ber_ci95": self.interval95("ber"),
+            "raw_ber": self.raw_bit_errors / self.raw_bits if self.raw_bits else ber,
             "symbols": self.symbols,
             "symbol_errors": self.symbol_errors,
             "ser": self.symbol_errors / self.symbols if has_bits else None,
@@ -89,7 +123,7 @@ class FrameScores:
 
     total: Score
     errors: IntArray  # (3, n_frames) for each of the `RATES`
-    wrong_bits: IntArray  # (n_frames, n_symbols)
+    wrong_bits: IntArray  # (n_frames, n_symbols), or with a code (n_frames, n_bits)
     evm: FloatArray  # (n_frames,) as a ratio of powers
 
 
@@ -126,6 +160,29 @@ def score(symbols: ComplexArray, labels: IntArray, constellation: Constellation)
         most_symbol_errors=int(symbol_errors.max(initial=0)),
     )
     return FrameScores(total, counts, wrong_bits, energies[0] / max(n_symbols, 1))
+
+
+def after_decoding(raw: FrameScores, decoded: Decoded, bits: IntArray) -> FrameScores:
+    """With bits and frames counted again, on what the decoder made of the payloads `bits`."""
+    wrong_bits = decoded.bits ^ bits
+    errors = wrong_bits.sum(axis=1, dtype=np.int64)
+    is_wrong, symbol_errors = errors > 0, raw.errors[1]
+    total = replace(
+        raw.total,
+        raw_bits=raw.total.bits,
+        raw_bit_errors=raw.total.bit_errors,
+        bits=wrong_bits.size,
+        bit_errors=int(errors.sum()),
+        bit_errors_squared=int(errors @ errors),
+        most_bit_errors=int(errors.max(initial=0)),
+        frame_errors=int(is_wrong.sum()),
+        corrected_frames=int(np.sum((symbol_errors > 0) & ~is_wrong)),
+        # A CRC that holds is proof enough of a clean frame, however noisy its symbols.
+        frames_of_other_data=max(
+            raw.total.frames_of_other_data, int(np.sum(decoded.crc_ok & is_wrong))
+        ),
+    )
+    return FrameScores(total, np.array([errors, symbol_errors, is_wrong]), wrong_bits, raw.evm)
 
 
 @kernel

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hil.analysis.curves import Abscissa, Metric, Sweep, Values
-from hil.analysis.results import carries_bits, describe_point, describe_value
+from hil.analysis.results import carries_bits, describe_point, describe_value, is_coded
 from hil.report.request import spread
 from hil.report.source import Source
 
@@ -26,8 +26,13 @@ class Chart:
 
 
 def arrange(sources: Sequence[Source]) -> list[Chart]:
-    """Error rates, then the residual EVM of the points whose signal carries no bits."""
-    metrics: dict[Metric, bool] = {"ber": True, "evm_db": False}
+    """Error rates, then the residual EVM of the points whose signal carries no bits.
+
+    Where there is a channel code, frames are what counts, so their error rate is drawn too.
+    """
+    metrics: dict[Metric, bool] = {"ber": True, "fer": True, "evm_db": False}
+    if not any(is_coded(row) for source in sources for row in source.rows):
+        del metrics["fer"]
     return [
         replace(chart, metric=metric)
         for metric, has_bits in metrics.items()

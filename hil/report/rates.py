@@ -1,4 +1,4 @@
-"""Draw bit error rates, or the residual EVM of a user's own signal, against a swept key."""
+"""Draw error rates, or the residual EVM of a user's own signal, against a swept key."""
 
 import math
 import textwrap
@@ -14,6 +14,7 @@ from matplotlib.ticker import NullFormatter
 from matplotlib.transforms import offset_copy
 
 from hil.analysis import plotting
+from hil.analysis.curves import height
 from hil.analysis.results import shown_rate
 from hil.receivers import KNOWN_SIGNAL
 from hil.report.charts import Chart
@@ -23,6 +24,7 @@ from waveforms.arrays import FloatArray
 
 Styles = dict[str, tuple[str, str]]
 
+_METRIC_WORDS = {"ber": "bit error rate", "fer": "frame error rate", "evm_db": "residual EVM (dB)"}
 _SPARE_STYLES = (
     *((plotting.GREEN, "D"), (plotting.PINK, "P"), (plotting.ORANGE, "h")),
     *((plotting.SKY, "p"), (plotting.BLACK, "+"), ("#440154", "*")),
@@ -55,7 +57,7 @@ def receiver_styles(sources: Sequence[Source]) -> Styles:
 
 
 def rates_figure(chart: Chart, sources: Sequence[Source], styles: Styles) -> Figure:
-    n_panels, is_rate = len(chart.panels), chart.metric == "ber"
+    n_panels, is_rate = len(chart.panels), chart.metric != "evm_db"
     styles = {name: style for name, style in styles.items() if (name != KNOWN_SIGNAL) == is_rate}
     n_columns = 2 if n_panels == 4 else min(n_panels, 3)
     n_rows = math.ceil(n_panels / n_columns)
@@ -74,7 +76,7 @@ def rates_figure(chart: Chart, sources: Sequence[Source], styles: Styles) -> Fig
     for axes in grid[n_panels:]:
         axes.remove()
     for axes in grid[:n_panels:n_columns]:
-        axes.set_ylabel("bit error rate" if is_rate else "residual EVM (dB)")
+        axes.set_ylabel(_METRIC_WORDS[chart.metric])
     low, high = grid[0].get_ylim()
     if is_rate:
         top = min(10 ** math.ceil(math.log10(high)), 1)
@@ -113,8 +115,11 @@ def _draw_panel(
             if chart.metric == "evm_db":
                 drawn |= _draw_evm(axes, x, rows, style)
                 continue
-            drawn |= _draw_measured(axes, x, rows, style, aside * bool(chart.abscissa.key))
-            drawn |= _draw_simulated(axes, x, [p.simulated.get(receiver) for p in along], style)
+            drawn |= _draw_measured(
+                axes, x, rows, chart.metric, style, aside * bool(chart.abscissa.key)
+            )
+            simulated = [point.simulated.get(receiver) for point in along]
+            drawn |= _draw_simulated(axes, x, simulated, chart.metric, style)
     if len(titles) > _MAX_VECTOR_POINTS:
         for artist in (*axes.lines, *axes.collections):
             artist.set_rasterized(True)
@@ -124,11 +129,10 @@ def _draw_panel(
 def _along(
     chart: Chart, points: list[Point], receiver: str, alone: float
 ) -> tuple[FloatArray, list[Point]]:
-    key = "ber_with_missed" if chart.metric == "ber" else chart.metric
     placed = [
         (chart.abscissa.place(point.capture.values) if chart.abscissa.key else alone, point)
         for point in points
-        if point.rows.get(receiver, {}).get(key) is not None
+        if height(point.rows.get(receiver, {}), chart.metric) is not None
     ]
     placed.sort(key=lambda each: each[0] or 0)
     return np.array([x for x, _ in placed], float), [point for _, point in placed]
@@ -144,9 +148,9 @@ def _style(styles: Styles, receiver: str, run: int, n_runs: int) -> dict[str, An
 
 
 def _draw_measured(
-    axes: Axes, x: FloatArray, rows: list[Row], style: dict[str, Any], aside: float
+    axes: Axes, x: FloatArray, rows: list[Row], rate: str, style: dict[str, Any], aside: float
 ) -> set[str]:
-    rates, intervals = zip(*map(shown_rate, rows), strict=True)
+    rates, intervals = zip(*(shown_rate(row, rate) for row in rows), strict=True)
     y, (low, high) = np.array(rates), np.transpose(intervals)
     is_bound, is_missed = y == 0, np.array([row["frames_missed"] > 0 for row in rows])
     small = {"markersize": 2} if len(rows) > _MAX_FULL_MARKERS else {}
@@ -176,11 +180,12 @@ def _draw_evm(axes: Axes, x: FloatArray, rows: list[Row], style: dict[str, Any])
 
 
 def _draw_simulated(
-    axes: Axes, x: FloatArray, rows: list[Row | None], style: dict[str, Any]
+    axes: Axes, x: FloatArray, rows: list[Row | None], rate: str, style: dict[str, Any]
 ) -> set[str]:
     x = x[[row is not None for row in rows]]
+    errors = "bit_errors" if rate == "ber" else "frame_errors"
     y = np.array(
-        [r["ber"] if r["bit_errors"] >= plotting.LEAST_ERRORS_DRAWN else np.nan for r in rows if r]
+        [r[rate] if r[errors] >= plotting.LEAST_ERRORS_DRAWN else np.nan for r in rows if r]
     )
     is_drawn = np.pad(np.isfinite(y), 1)
     is_alone = is_drawn[1:-1] & ~is_drawn[:-2] & ~is_drawn[2:]

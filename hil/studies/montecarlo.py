@@ -20,7 +20,7 @@ from hil.receivers.registry import ReceiverAlgorithm
 from hil.receivers.score import Score
 from hil.runtime.parallel import Pool
 from hil.studies.scenario import Scenario
-from hil.studies.transmission import Reception, draw_labels, search_for, transmit, wrapped
+from hil.studies.transmission import Reception, draw_payloads, search_for, transmit, wrapped
 
 # A batch is large enough to hide Python's overhead, and small enough to stay near the cache.
 _BATCH_SAMPLES = 1 << 18
@@ -123,10 +123,10 @@ def _run_task(task: _Task) -> tuple[int, Tally]:
 
 def _run_batch(trial: Trial, n_frames: int, rng: np.random.Generator) -> Tally:
     waveform = trial.scenario.waveform
-    labels = draw_labels(waveform, n_frames, rng)
-    reception = transmit(trial.scenario, waveform.constellation.modulate(labels), rng)
+    sent = draw_payloads(waveform, n_frames, rng)
+    reception = transmit(trial.scenario, waveform.constellation.modulate(sent.labels), rng)
     scores = {
-        receiver.name: decode_and_score(receiver, reception.frames, labels)[1]
+        receiver.name: decode_and_score(receiver, reception.frames, sent).scores
         for receiver in trial.receivers
     }
     tally = _tally(trial, reception)
@@ -150,7 +150,10 @@ def _tally(trial: Trial, reception: Reception) -> Tally:
     tally.channels = {str(scenario.channel): None}
     tally.signal_power = float(reception.signal_power.sum(dtype=float))
     tally.noise_power = len(estimate) * scenario.noise_power
+    if reception.is_sending is not None:
+        tally.silent_relays = int(np.sum(~reception.is_sending))
     tally.add_links(
+        True if reception.is_sending is None else reception.is_sending,
         cfo_hz=(truth + error) * rate_hz,
         cfo_error_hz=error * rate_hz,
         cfo_bound_hz=np.sqrt(estimate.cfo_variance) * rate_hz,

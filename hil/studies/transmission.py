@@ -11,11 +11,13 @@ from hil.receivers.estimation.estimate import Estimate, Impairments
 from hil.receivers.estimation.projection import Search, estimate_links
 from hil.receivers.estimation.references import References
 from hil.receivers.models.ofdm import OfdmModel
+from hil.receivers.packets import decode_packets
 from hil.receivers.registry import RECEIVERS
+from hil.receivers.score import Sent
 from hil.receivers.sync.scan import MAX_CFO_PER_SAMPLE
 from hil.studies.scenario import Scenario
 from waveforms import relay, sequences
-from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.channel import add_noise
 from waveforms.fading.multipath import Fades
 from waveforms.frames import FrameFormat, modulate
@@ -26,6 +28,8 @@ from waveforms.phasors import phasor
 IDEAL_RADIOS = Impairments(dc=False, clock_error_ppm=0)
 # An amplifying relay's gains act as a filter that rings on both sides, for this many echo delays.
 _AMPLIFIER_RINGING = 4
+# What a silent relay's link is told to be. With exact zeros a frame could have no model at all.
+_SILENT_GAIN = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Reception:
     frames: Frames
     links: Links
     signal_power: FloatArray  # (n_frames,) while data is sent: the mean over the antennas
+    is_sending: BoolArray | None = None  # (n_frames, n_tx), if they are relays
 
 
 class _AmplifiedFrames(Frames):
@@ -67,13 +72,21 @@ def frame_format(waveform: Waveform) -> FrameFormat:
     return FrameFormat(waveform.layout, sequences.training(waveform))
 
 
+def draw_payloads(waveform: Waveform, n_frames: int, rng: np.random.Generator) -> Sent:
+    """A payload of its own for each frame, or the user's in all."""
+    if (given := waveform.given_bits()) is not None:
+        return Sent.of(waveform, given[None]).repeated(n_frames)
+    n_values = n_frames * (waveform.n_bits if waveform.is_coded else waveform.n_symbols)
+    octets = rng.bit_generator.random_raw(-(-n_values // 8)).view(np.uint8)[:n_values]
+    rows = octets.reshape(n_frames, -1)
+    if waveform.is_coded:
+        return Sent.of(waveform, rows >> 7)
+    return Sent(rows >> (8 - waveform.constellation.bits_per_symbol))
+
+
 def draw_labels(waveform: Waveform, n_frames: int, rng: np.random.Generator) -> IntArray:
-    """A payload of its own for each frame, or the user's in all, as (n_frames, n_symbols)."""
-    if (given := waveform.given_labels()) is not None:
-        return np.tile(given, (n_frames, 1))
-    n_labels = n_frames * waveform.n_symbols
-    octets = rng.bit_generator.random_raw(-(-n_labels // 8)).view(np.uint8)[:n_labels]
-    return octets.reshape(n_frames, -1) >> (8 - waveform.constellation.bits_per_symbol)
+    """The labels of such payloads' symbols, as (n_frames, n_symbols)."""
+    return draw_payloads(waveform, n_frames, rng).labels
 
 
 def draw_links(scenario: Scenario, n_frames: int, rng: np.random.Generator) -> Links:
@@ -91,6 +104,9 @@ def transmit(scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator
     links = draw_links(scenario, len(symbols), rng)
     relayed = _first_phase(scenario, symbols, rng) if scenario.relay else None
     data = relayed.data if relayed else modulate(waveform, symbols)
+    if relayed:
+        gains = np.where(relayed.is_sending, 1, _SILENT_GAIN).astype(np.float32)
+        links = replace(links, taps=links.taps * gains[:, None, :, None])
 
     first_sample, lead = _before_data(scenario, relayed)
     tail = np.zeros((1, 1, searched_lags(scenario).stop - scenario.n_lags), np.complex64)
@@ -113,7 +129,7 @@ def transmit(scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator
     frames = Frames(frame_format(waveform), samples, -first_sample, estimate)
     if relayed and relayed.gains is not None and scenario.knowledge == "perfect":
         frames = _AmplifiedFrames(frames, relayed.gains)
-    return Reception(frames, links, signal_power)
+    return Reception(frames, links, signal_power, relayed.is_sending if relayed else None)
 
 
 def wrapped(cfo_per_sample: FloatArray) -> FloatArray:
@@ -201,8 +217,12 @@ def _first_phase(
     hop, n_relays = scenario.first_phase(), scenario.waveform.transmitters
     shape = (len(symbols), n_relays, -1)
     frames = transmit(hop, np.repeat(symbols, n_relays, axis=0), rng).frames
-    equalised = RECEIVERS["conventional"].decode(frames)
+    checks = scenario.relay.protocol == "df" and hop.waveform.is_coded
+    soft = RECEIVERS["conventional"].detect(frames, checks)
+    equalised = soft.mean
     gains = relay.source_gains(hop.waveform, frames.estimate.taps[:, 0, 0], frames.estimate.lags)
+    if checks:
+        equalised, gains = relay.checked(hop.waveform, decode_packets(hop.waveform, soft), gains)
     return relay.forward(
         scenario.waveform,
         scenario.relay.protocol,

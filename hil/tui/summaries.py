@@ -41,7 +41,7 @@ def of_run(index: RunIndex, warnings: list[str]) -> Content:
     if index.assumed:
         warnings = ["It does not say what was sent: the Waveform screen's is assumed.", *warnings]
     kinds = {
-        f"{w.scheme}{f', {w.modulation}' * bool(w.n_bits)}, {w.transmitters} tx"
+        f"{w.scheme}{f', {w.signalling}' * bool(w.n_bits)}, {w.transmitters} tx"
         for w in index.waveforms
     }
     summary = {

@@ -13,6 +13,7 @@ from hil.analysis.results import (
     describe_rate,
     describe_value,
     grade_rate,
+    is_coded,
 )
 from waveforms.units import format_count, format_numbers
 
@@ -62,7 +63,7 @@ def scores(rows: Iterable[dict[str, Any]], width: int) -> Content:
     rows = list(rows)
     if not any(map(carries_bits, rows)):
         return lines(map(_signal_score, rows))
-    headings = ("receiver", "BER", "errors", "bits", "EVM dB", "missed", "95 % interval")
+    headings = ["receiver", "BER", "errors", "bits", "EVM dB", "missed", "95 % interval"]
     cells: list[list[Content | str]] = [
         [
             row["receiver"],
@@ -75,6 +76,10 @@ def scores(rows: Iterable[dict[str, Any]], width: int) -> Content:
         ]
         for row in rows
     ]
+    if any(map(is_coded, rows)):
+        headings[2:2] = "FER", "raw BER"
+        for row, line in zip(rows, cells, strict=True):
+            line[2:2] = number(row["fer"], ".2g"), number(row["raw_ber"], ".1e")
     for count in range(len(headings), 2, -1):
         shown = table(headings[:count], (row[:count] for row in cells))
         if shown.split()[0].cell_length <= width:

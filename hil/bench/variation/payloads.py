@@ -45,10 +45,9 @@ def draw_payloads(frames: Sequence[Frame], seed: int, count: int) -> tuple[IntAr
 
 def periods_with(frame: Frame, bits: IntArray) -> ComplexArray:
     """The frame with each row of `bits` as its payload: (count, n_tx, period_samples)."""
-    layout, constellation = frame.waveform, frame.waveform.constellation
+    layout = frame.waveform
     periods = np.tile(frame.samples, (len(bits), 1, 1))
-    symbols = constellation.modulate(constellation.to_labels(bits))
-    periods[..., -layout.data_samples :] = modulate(layout, symbols)
+    periods[..., -layout.data_samples :] = modulate(layout, layout.symbols_of(bits))
     return periods
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from textual.binding import Binding
 
 from hil.analysis.curves import Abscissa, Mark, Metric, Sweep, Values, curves
-from hil.analysis.results import carries_bits, describe_point
+from hil.analysis.results import carries_bits, describe_point, is_coded
 from hil.tui.widgets.plot import Plot
 from hil.tui.widgets.raster import LABEL_INK, SERIES_INKS, Axis, Figure, Series
 
@@ -26,7 +26,7 @@ CURVE_BINDINGS = [
         tooltip="Show the curves at the previous value",
     ),
     Binding("x", "curves('axis')", "X axis", show=False, tooltip="Plot against another swept key"),
-    Binding("y", "curves('metric')", "Y axis", show=False, tooltip="Plot BER or EVM"),
+    Binding("y", "curves('metric')", "Y axis", show=False, tooltip="Plot BER, EVM or a code's FER"),
 ]
 
 _SHAPES = "●■◆○□◇◉▣"
@@ -68,7 +68,9 @@ class CurvesPlot(Plot):
 
     def steer(self, what: str, step: int = 1) -> None:
         if what == "metric":
-            self._metric = "evm_db" if self._metric == "ber" else "ber"
+            after_ber: Metric = "fer" if any(map(is_coded, self.rows)) else "evm_db"
+            following: dict[Metric, Metric] = {"ber": after_ber, "fer": "evm_db", "evm_db": "ber"}
+            self._metric = following[self._metric]
         elif what == "axis" and self._key is not None:
             keys = self._sweep.keys
             self._choose(keys[(keys.index(self._key) + 1) % len(keys)])
@@ -85,14 +87,15 @@ class CurvesPlot(Plot):
         self._stale = False
         has_bits = not self.rows or any(map(carries_bits, self.rows))
         metric: Metric = self._metric if has_bits else "evm_db"
-        title = "BER" if metric == "ber" else "EVM, dB," if has_bits else "Residual EVM, dB,"
+        is_rate = metric != "evm_db"
+        title = metric.upper() if is_rate else "EVM, dB," if has_bits else "Residual EVM, dB,"
         if self._held:
             place = f"{self._slices.index(self._held) + 1}/{len(self._slices)}"
             title += f" at {describe_point(self._held)} · [ {place} ]"
         self.label(title.removesuffix(","), self._abscissa.label if self._sweep.points else "")
         self.marks = curves(self.rows + self.reference, self._abscissa, self._held, metric)
         if any(self.marks.values()):
-            self.show(_figure(self.marks, self._abscissa, log=metric == "ber"))
+            self.show(_figure(self.marks, self._abscissa, log=is_rate))
         else:
             self.say("Nothing to plot here yet" if self.rows else self._empty)
 
