@@ -13,6 +13,8 @@ from waveforms.errors import InputError
 
 BLOCK_SAMPLES = 1 << 20
 MAX_ANTENNAS = 64
+LARGEST_VALUE = 1e12
+"""Of a sample that can be analysed. Sums of squares must fit in single precision."""
 
 Pairs = NDArray[Any]
 """(n, 2), or (antennas, n, 2) for several: I then Q, as int16, float32 or float64."""
@@ -89,12 +91,25 @@ class Recording:
 
     def read(self, start: int = 0, stop: int | None = None) -> ComplexArray:
         """Scaled samples as complex64 (n,) or (antennas, n), which the caller may change."""
-        return self._scaled(self.stored(start, stop), np.float32)
+        pairs = self.stored(start, stop)
+        if pairs.dtype.kind == "f" or abs(self.scale) > 1:
+            self.check_size(pairs, max(start, 0))
+        return self._scaled(pairs, np.float32)
 
     def read_exactly(self, start: int = 0, stop: int | None = None) -> ComplexArray:
         """Like `read`, but complex128 where the source has double precision."""
         pairs = self.stored(start, stop)
         return self._scaled(pairs, np.result_type(pairs.dtype, np.float32).type)
+
+    def check_size(self, pairs: Pairs, start: int) -> None:
+        """Refuse values that would overflow in a receiver. `pairs` begin at sample `start`."""
+        largest = max(float(pairs.max(initial=0)), -float(pairs.min(initial=0))) * abs(self.scale)
+        if largest > LARGEST_VALUE:
+            first = np.abs(pairs.astype(float)).max(axis=-1).argmax() % pairs.shape[-2]
+            raise InputError(
+                f"{self.name}: sample {start + first} is {largest:.3g}, too large to be a sample: "
+                "the file is damaged, or has a header or another type (see --skip-bytes, --format)"
+            )
 
     def window(self, start: int, stop: int) -> Self:
         """The samples from `start` up to `stop`, as a recording of their own."""

@@ -2,20 +2,25 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from captures.formats.options import ALL, REAL, ReadOptions
+from captures.formats.naming import named_pairs
+from captures.formats.options import INTERLEAVED, ReadOptions
+from captures.formats.real_columns import choose_real, doubt_choice, note_left_out
 from captures.formats.region import Region
 from captures.recording import Pairs, Recording, as_pairs
 from waveforms.errors import InputError
+from waveforms.units import format_count
 
 _PART_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("i", "q"))
-_RATE_NAME = re.compile(r"(fs|samp(le|ling)?(rate|freq|frequency))(hz)?")
+_MAX_ADVISED = 64  # arrays or channels that are looked into for the sake of advice
 
 Numbers = list[NDArray[Any]]
 
@@ -25,7 +30,8 @@ class Channels:
     """`fetch(chosen, start, stop)` gives an array of numbers for each chosen channel.
 
     Each is (n, 2) if `is_complex`, and otherwise (n, 1). A value is `(number - zero) * scale`.
-    `full_scale` is in those units.
+    `full_scale` is in those units. `cautions` are what a user should know, and `doubts` are reasons
+    to think that these are not the samples that were recorded, or not all of them.
     """
 
     length: int
@@ -37,13 +43,28 @@ class Channels:
     scale: float = 1.0
     full_scale: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    def cautioned(self, *cautions: str) -> "Channels":
+        return replace(self, cautions=(*self.cautions, *cautions))
+
+    def doubted(self, *doubts: str) -> "Channels":
+        return replace(self, doubts=(*self.doubts, *doubts))
 
     def pick(self, options: ReadOptions) -> Recording:
         if self.length == 0 or self.count == 0:
             raise InputError("empty: it holds no samples")
         if not (math.isfinite(self.scale) and self.scale):
             raise InputError(f"damaged: its scaling factor is {self.scale}")
-        antennas = choose_channels(self.count, self.is_complex, options)
+        ramps = self.ramps() if self.count > 1 else []
+        antennas = choose_channels(self.count, self.is_complex, options, ramps)
+        source = self.doubted(*doubt_choice(antennas, ramps))
+        source = source.cautioned(*note_left_out(antennas, ramps, options))
+        return (source.in_pairs() if options.iq == INTERLEAVED else source).recording(antennas)
+
+    def recording(self, antennas: Sequence[tuple[int, ...]]) -> Recording:
+        """Each antenna is one channel, or two real ones that are its I and Q."""
         chosen = [channel for antenna in antennas for channel in antenna]
 
         def fetch(start: int, stop: int) -> Pairs:
@@ -57,37 +78,63 @@ class Channels:
                 pairs = np.concatenate([pairs, np.zeros_like(pairs)], axis=-1)
             return pairs
 
-        described = self.sample_rate_hz, self.scale, self.full_scale, self.details
+        told = {"cautions": [*self.doubts, *self.cautions], "doubts": list(self.doubts)}
+        details = self.details | {key: texts for key, texts in told.items() if texts}
+        described = self.sample_rate_hz, self.scale, self.full_scale, details
         return Recording("", self.length, fetch, *described, antennas=len(antennas))
+
+    def in_pairs(self) -> "Channels":
+        """Of real channels, in each of which I and Q alternate."""
+        if self.length < 2:
+            raise InputError("holds a single number, not a pair of I and Q")
+
+        def fetch(chosen: Sequence[int], start: int, stop: int) -> Numbers:
+            return [part.reshape(-1, 2) for part in self.fetch(chosen, 2 * start, 2 * stop)]
+
+        paired = replace(self, length=self.length // 2, is_complex=True, fetch=fetch)
+        odd = f"it holds an odd number of values, {self.length:,}, and the last is left out"
+        return paired.doubted(odd) if self.length % 2 else paired
+
+    def ramps(self) -> list[int]:
+        """The real channels that rise evenly at both ends, as time or an index does."""
+        if self.is_complex or self.length < 8:
+            return []
+        chosen, n = range(min(self.count, _MAX_ADVISED)), min(self.length, 64)
+        ends = self.fetch(chosen, 0, n), self.fetch(chosen, self.length - n, self.length)
+        with np.errstate(all="ignore"):
+            steps = np.diff(np.array(ends, float)[..., 0])  # (2, channels, n - 1)
+            least, most = steps.min(axis=(0, 2)), steps.max(axis=(0, 2))
+            return np.flatnonzero((least > 0) & (most < 1.5 * least)).tolist()
 
     def converted(self, convert: Callable[[NDArray[Any]], NDArray[Any]]) -> "Channels":
         """With `convert` applied to each channel's numbers as they are fetched."""
         return replace(self, fetch=lambda *where: list(map(convert, self.fetch(*where))))
 
 
-def choose_channels(count: int, is_complex: bool, options: ReadOptions) -> list[tuple[int, ...]]:
+def choose_channels(
+    count: int, is_complex: bool, options: ReadOptions, not_samples: Collection[int] = ()
+) -> list[tuple[int, ...]]:
     """For each antenna its one channel, or the two real ones that are its I and Q."""
-    if is_complex and options.iq is not None:
+    if not is_complex:
+        return choose_real(count, options, not_samples)
+    if options.iq is not None:
         raise InputError("holds complex samples already: leave out --iq")
-    if is_complex or options.iq == REAL:
-        return [(channel,) for channel in options.pick_channels(count)]
-    if not options.iq_columns:
-        if count == 1:
-            raise InputError("holds real samples, not I/Q: pass --iq real to take Q as zero")
-        several = " (for two antennas, --iq 0,1,2,3)" * (count >= 4)
-        one = options.channel if isinstance(options.channel, int) else 0
-        raise InputError(
-            f"holds {count} real channels, not I/Q: say which are I and Q with --iq 0,1{several}, "
-            f"or take one as it is with --iq real --channel {one}"
-        )
-    if max(map(max, options.iq_columns)) >= count:
-        raise InputError(f"holds {count} real channels, counted from 0 (got --iq {options.iq})")
-    # With one pair named, "all" would hide that the file's other channels are left out.
-    takes_all = options.channel == ALL and 2 * len(options.iq_columns) >= count - 1
-    takes_first = options.channel == 0 and len(options.iq_columns) == 1
-    if not (options.channel is None or takes_all or takes_first):
-        raise InputError(f"--iq {options.iq} already picks the channels: leave out --channel")
-    return list(options.iq_columns)
+    return [(channel,) for channel in options.pick_channels(count)]
+
+
+def streamed(region: Region, number: np.dtype[Any], count: int, is_complex: bool) -> Channels:
+    """As `interleaved`, for what a recorder writes as it goes and a crash may cut anywhere."""
+    step = number.itemsize * (2 if is_complex else 1) * max(count, 1)
+    extra = region.size % step
+    if extra == region.size > 0:
+        raise InputError(f"truncated: its {extra} bytes are less than one sample")
+    channels = interleaved(region.cut(0, region.size - extra), number, count, is_complex)
+    if not extra:
+        return channels
+    return channels.doubted(
+        f"it ends {format_count(extra, 'byte')} into a sample of {step}, which is left out: "
+        "it was cut short, or is not laid out as stated"
+    )
 
 
 def interleaved(region: Region, number: np.dtype[Any], count: int, is_complex: bool) -> Channels:
@@ -191,24 +238,51 @@ def pick_array(
     """The array that `--variable` names. It may join several: real `I,Q` or complex `rx1,rx2`."""
     names = [name.strip() for name in (options.variable or "").split(",")]
     if len(names) < 2 or not all(name in arrays for name in names):
-        return arrays[options.pick_variable(arrays, kind)]()
-    joined = [arrays[name]() for name in names]
-    if len(joined) == 2 and not joined[0].is_complex:
-        return pair_up(*joined)
+        return _one_array(arrays, options, kind)
     if len(set(names)) < len(names):
         raise InputError(f"--variable {options.variable} names a {kind} more than once")
+    joined = [arrays[name]() for name in names]
+    if len(joined) == 2 and not joined[0].is_complex:
+        ramps = (name for name, array in zip(names, joined, strict=True) if array.ramps())
+        doubts = (f"{name!r} only rises, as time does, yet it is read as samples" for name in ramps)
+        return pair_up(*joined).doubted(*doubts)
     return side_by_side(joined)
 
 
-def stated_rate(values: Mapping[str, float]) -> float | None:
-    """The rate among named numbers (`fs`, `sample_rate`, ...), if they agree on one."""
-    rates = {value for name, value in values.items() if is_rate_name(name)}
-    return rates.pop() if len(rates) == 1 else None
+def _one_array(
+    arrays: Mapping[str, Callable[[], Channels]], options: ReadOptions, kind: str
+) -> Channels:
+    if options.variable is None and len(arrays) > 1 and (pairs := _iq_arrays(arrays)):
+        fix = f"to join I and Q pass {_as_flag(pairs[0])}, or else choose one with --variable"
+        options.pick_variable(arrays, kind, fix)
+    name = options.pick_variable(arrays, kind)
+    channels = arrays[name]()
+    if not channels.is_complex and options.iq is None:
+        for pair in _iq_arrays(arrays):
+            if name in pair:
+                fix = f"to join I and Q pass {_as_flag(pair)}, or to take Q as zero add --iq real"
+                raise InputError(f"its {kind} {name!r} is real, not I/Q", fix=fix)
+    return channels
 
 
-def is_rate_name(name: str) -> bool:
-    last = re.split(r"[./]", name.lower().replace("s/s", "hz"))[-1]
-    return _RATE_NAME.fullmatch(re.sub(r"[^a-z0-9]", "", last)) is not None
+def _iq_arrays(arrays: Mapping[str, Callable[[], Channels]]) -> list[tuple[str, str]]:
+    """Real arrays of one shape that are named as I and Q, or else are the only two signals."""
+    shapes = {}
+    for name, opener in islice(arrays.items(), _MAX_ADVISED):
+        with suppress(InputError):
+            if not (array := opener()).is_complex and not array.ramps():
+                shapes[name] = array.length, array.count
+    names = list(shapes)
+    places = named_pairs(names) or [(0, 1)] * (len(names) == 2)
+    return [(names[i], names[q]) for i, q in places if shapes[names[i]] == shapes[names[q]]]
+
+
+def _as_flag(names: tuple[str, str]) -> str:
+    """Double quotes mean the same in every system's shell."""
+    listed = ",".join(names)
+    return (
+        f"--variable {listed}" if re.fullmatch(r"[\w,./-]+", listed) else f'--variable "{listed}"'
+    )
 
 
 def largest_count(number: np.dtype[Any]) -> float | None:

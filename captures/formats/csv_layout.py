@@ -3,17 +3,21 @@
 import codecs
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
-from captures.formats.channels import is_rate_name
+from captures.formats.naming import is_quantity_name
 from captures.formats.region import Region
 from waveforms.errors import InputError
 
 Row = tuple[int, list[str]]
 """A line number, and the cells on that line."""
+
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""A number whose mark may set off either its decimals or its thousands."""
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _HEAD_LINES = 500
@@ -32,6 +36,10 @@ def is_real(cell: str) -> bool:
 
 def is_complex(cell: str) -> bool:
     return _COMPLEX.fullmatch(cell) is not None
+
+
+def to_float(cell: str) -> float:
+    return float(cell.replace(",", "."))
 
 
 def text_encoding(head: bytes) -> str:
@@ -69,6 +77,25 @@ class Table:
     def width(self) -> int:
         return filled_width(self.sample[0][1])
 
+    @property
+    def headings(self) -> list[list[str]]:
+        """The last title rows that have a word over each column: names, and perhaps units."""
+        columns = _number_columns(self.sample[0][1])
+        found = takewhile(lambda cells: _is_heading(cells, columns), reversed(self.titles[-2:]))
+        return list(found)[::-1]
+
+    @property
+    def text_columns(self) -> list[int]:
+        """Those that lack a number in most rows."""
+        counts = Counter(n for _, cells in self.sample for n in _number_columns(cells))
+        return [column for column in range(self.width) if 2 * counts[column] <= len(self.sample)]
+
+    @property
+    def ends_its_line(self) -> bool:
+        file = Region.of_file(self.path)
+        tail = file.cut(max(file.size - 64, 0)).head(64)
+        return tail.rstrip(b"\0\x1a \t").endswith((b"\n", b"\r"))
+
     def rows(self) -> Iterator[Row]:
         """Every row from the first one of numbers on, but for comments and blank ones."""
         first = self.sample[0][0]
@@ -88,8 +115,16 @@ def open_table(path: Path) -> Table:
     richness = [_richness(cells) for _, cells in rows]
     if max(richness, default=(0,))[0] == 0:
         raise InputError("text, but with no rows of numbers")
-    first = richness.index(max(richness))
+    # A row of settings may hold more numbers than a row of samples, but it begins with a name.
+    leading = [each for each in richness if each[1]] if richness[-1][1] else richness
+    first = richness.index(max(leading))
+    columns = _number_columns(rows[first][1])
+    headings = (n for n in reversed(range(first)) if _is_heading(rows[n][1], columns))
+    last_heading = next(headings, -1)
     for number, (line, cells) in enumerate(rows[:first], 1):
+        # Whatever stands above the columns' names is settings, unless it begins with a number.
+        if number <= last_heading + 1 and not _richness(cells)[1]:
+            continue
         width_below = filled_width(rows[first][1]) if number == first else None
         if not _is_title(cells, width_below=width_below):
             raise InputError(
@@ -139,12 +174,24 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith(("#", "```")) and not _MISSING.fullmatch(cells[0])
 
 
+def _number_columns(cells: list[str]) -> list[int]:
+    return [column for column, cell in enumerate(cells) if is_real(cell) or is_complex(cell)]
+
+
+def _is_heading(cells: list[str], columns: list[int]) -> bool:
+    """Whether a row has words, and no numbers, over these columns. One may lack its word."""
+    over = [cells[column] if column < len(cells) else "" for column in columns]
+    if any(is_real(cell) or is_complex(cell) or _MISSING.fullmatch(cell) for cell in over):
+        return False
+    return len(cells) > max(columns) and sum(map(bool, over)) >= max(len(over) - 1, 1)
+
+
 def _is_title(cells: list[str], *, width_below: int | None) -> bool:
     """A row of samples with a bad cell must not pass for a title."""
     numbers, leads = _richness(cells)
     if numbers > 1 or leads or _MISSING.fullmatch(cells[0]):
         return False
-    return not numbers or filled_width(cells) != width_below or is_rate_name(cells[0])
+    return not numbers or filled_width(cells) != width_below or is_quantity_name(cells[0])
 
 
 def _richness(cells: list[str]) -> tuple[int, bool]:

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.formats.channels import Channels, Numbers, find_axes, part_names, pick_array
-from captures.formats.matlab import variable_rate
+from captures.formats.matlab import variable_carrier, variable_rate
+from captures.formats.naming import stated_carrier
 from captures.formats.options import ReadOptions
 from captures.recording import Recording
 from waveforms.errors import InputError
@@ -20,6 +21,7 @@ from waveforms.errors import InputError
 DIGITAL_RF = "Digital RF is not read: convert it to SigMF or .npy with the digital_rf package"
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MAX_NAMED_CELLS = 200  # libhdf5 searches the file for each name.
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -35,7 +37,9 @@ def read_hdf5(path: Path, options: ReadOptions) -> Recording:
             raise InputError(DIGITAL_RF)
         arrays: dict[str, Callable[[], Channels]] = {}
         scalars: dict[str, float] = {}
+        cells = _cell_names(file)
         for name, dataset in _numeric_datasets(file).items():
+            name = name if name in (options.variable or "") else cells.get(name, name)
             if dataset.size == 1 and dataset.dtype.kind in "iuf":
                 scalars[name] = float(np.ravel(dataset[()])[0])
             else:
@@ -61,6 +65,17 @@ def _numeric_datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
 
     file.visititems(visit)
     return found
+
+
+def _cell_names(file: h5py.File) -> dict[str, str]:
+    """MATLAB keeps a cell's content under a name like `#refs#/b`. Its user knows it as `c{1}`."""
+    names = {}
+    for name, item in file.items() if "#refs#" in file else ():
+        is_cell = isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") == b"cell"
+        if is_cell and item.dtype == h5py.ref_dtype and item.size <= _MAX_NAMED_CELLS:
+            for number, reference in enumerate(item[()].ravel(), 1):
+                names[file[reference].name[1:]] = f"{name}{{{number}}}"
+    return names
 
 
 def _channels(path: Path, dataset: h5py.Dataset, scalars: Mapping[str, float]) -> Channels:
@@ -91,7 +106,8 @@ def _channels(path: Path, dataset: h5py.Dataset, scalars: Mapping[str, float]) -
     }
     rate = variable_rate("", attributes) or variable_rate(name[1:], dict(scalars))
     count = len(fields) or (1 if channel_axis is None else shape[channel_axis])
-    channels = Channels(shape[time_axis], count, dtype.kind in "cV", fetch, rate)
+    carrier = stated_carrier(attributes) or variable_carrier(name[1:], dict(scalars))
+    channels = Channels(shape[time_axis], count, dtype.kind in "cV", fetch, rate, details=carrier)
     if "ITU-R data set class" not in dataset.attrs or not fields:
         return channels
     # In SM.2117 integers are fixed-point fractions of the scaling factor.

@@ -5,17 +5,31 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from captures.formats import archive, hdf5, matlab, npy, raw, rohde_schwarz, sigmf_reader, wav
+from captures.formats import (
+    archive,
+    baseband,
+    hdf5,
+    matlab,
+    npy,
+    raw,
+    rohde_schwarz,
+    sdrangel,
+    sigmf_reader,
+    wav,
+)
 from captures.formats.csv_layout import as_text
 from captures.formats.csv_reader import read_csv
+from captures.formats.file_names import stated_in_name
 from captures.formats.options import ReadOptions
+from captures.formats.plausibility import NUMBER_TYPES
 from captures.formats.region import Region
+from captures.formats.riff import is_wav
 from captures.recording import Recording
 from waveforms.errors import InputError
 from waveforms.settings import suggest
 
 READERS: dict[str, Callable[[Path, ReadOptions], Recording]] = {
-    **{name: partial(raw.read_raw, name) for name in raw.NUMBER_TYPES},
+    **{name: partial(raw.read_raw, name) for name in NUMBER_TYPES},
     "npy": npy.read_npy,
     "npz": npy.read_npz,
     "sigmf": sigmf_reader.read_sigmf,
@@ -25,8 +39,10 @@ READERS: dict[str, Callable[[Path, ReadOptions], Recording]] = {
     "wv": rohde_schwarz.read_wv,
     "iq.tar": rohde_schwarz.read_iq_tar,
     "csv": read_csv,
+    "bb": baseband.read_baseband,
+    "sdriq": sdrangel.read_sdriq,
 }
-_ALIASES = raw.ALIASES | {
+_ALIASES = {
     **dict.fromkeys(["sigmf-meta", "sigmf-data", "sigmf-collection"], "sigmf"),
     **dict.fromkeys(["h5", "hdf", "sm2117"], "hdf5"),
     **dict.fromkeys(["tar", "iqtar", "iq-tar"], "iq.tar"),
@@ -54,8 +70,8 @@ _NOT_READ = {
 _CONVERT = "save the samples as SigMF, .npy, .mat (-v7), CSV or raw I/Q"
 
 
-def identify(path: Path, stated: str | None) -> str:
-    """The key in `READERS` for a file. `stated` is what the user passed as `--format`."""
+def identify(path: Path, options: ReadOptions) -> str:
+    """The key in `READERS` for a file."""
     if path.is_dir():
         if any(path.glob("drf_properties.h5")) or any(path.glob("*/drf_properties.h5")):
             raise InputError(hdf5.DIGITAL_RF)
@@ -65,31 +81,43 @@ def identify(path: Path, stated: str | None) -> str:
     head = Region.of_file(path).head(4096)
     if not head:
         raise InputError("empty: it holds no samples")
-    if stated is not None:
-        return _as_stated(path, head, stated)
+    if options.format is not None:
+        return _as_stated(path, head, options)
+    if options.skip_bytes is not None and (found := _by_name(path)) in NUMBER_TYPES:
+        return str(found)
     if found := _by_header(head) or _by_members(path, head):
         return found
     if sigmf_reader.metadata_beside(path):
         return "sigmf"
-    for magic, name in _NOT_READ.items():
-        if head.startswith(magic):
-            raise InputError(f"{name} is not read: {_CONVERT}")
+    if foreign := _not_read(head):
+        raise InputError(f"{foreign} is not read: {_CONVERT}")
     text = (as_text(head) or "").lstrip()
     if re.match(r'\{\s*"', text):
         return "sigmf"
-    if re.search(r"\d\s*[\r\n]", text):
+    if re.search(r"\d[\s,;]*[\r\n]", text):
         return "csv"
-    if found := _known(path.suffix):
+    if found := _by_name(path):
         return found
-    raise InputError(
-        f"its format is unknown: for raw I/Q pass --format {' or '.join(raw.NUMBER_TYPES)}"
-    )
+    file = Region.of_file(path)
+    advice = raw.advise_on(file.cut(min(options.skip_bytes or 0, file.size)))
+    raise InputError("its format is unknown", fix=advice)
 
 
-def _as_stated(path: Path, head: bytes, stated: str) -> str:
-    name = _known(stated) or (_known(path.suffix) if stated.lower() == "raw" else None)
+def _as_stated(path: Path, head: bytes, options: ReadOptions) -> str:
+    stated = options.format or ""
+    name = _known(stated) or (_by_name(path) if stated.lower() == "raw" else None)
     if name is None:
         raise InputError(f"unknown --format {stated!r}: {suggest(stated, READERS)}")
+    if name in NUMBER_TYPES:
+        if options.skip_bytes is not None:  # The user knows of the header.
+            return name
+        if options.num_channels is None and sigmf_reader.is_described(path):
+            return "sigmf"
+        if foreign := _not_read(head):
+            raise InputError(
+                f"its content is not {name}: {foreign} is not read",
+                fix=f"{_CONVERT}, or give the length of its header with --skip-bytes",
+            )
     found = _by_header(head)
     if found not in (None, name) and (found, name) != ("hdf5", "mat"):
         raise InputError(f"its content is {found}, not {name}: leave out --format")
@@ -97,8 +125,16 @@ def _as_stated(path: Path, head: bytes, stated: str) -> str:
 
 
 def _known(name: str) -> str | None:
-    name = name.lower().removeprefix(".").removesuffix("_le")
-    return name if name in READERS else _ALIASES.get(name)
+    plain = name.lower().removeprefix(".")
+    return plain if plain in READERS else raw.raw_type(name) or _ALIASES.get(plain)
+
+
+def _by_name(path: Path) -> str | None:
+    return _known(path.suffix) or stated_in_name(path.name).format
+
+
+def _not_read(head: bytes) -> str | None:
+    return next((name for magic, name in _NOT_READ.items() if head.startswith(magic)), None)
 
 
 def _by_header(head: bytes) -> str | None:
@@ -106,8 +142,10 @@ def _by_header(head: bytes) -> str | None:
         "npy": head.startswith(npy.MAGIC),
         "hdf5": hdf5.is_hdf5(head),
         "mat": matlab.is_mat(head),
-        "wav": wav.is_wav(head),
+        "wav": is_wav(head),
         "wv": head.startswith(rohde_schwarz.WV_MAGIC),
+        "bb": head.startswith(baseband.MAGIC),
+        "sdriq": sdrangel.is_sdriq(head),
     }
     return next((name for name, matched in matches.items() if matched), None)
 

@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from captures.formats.channels import Channels, array_channels, pair_up, pick_array, stated_rate
+from captures.formats.channels import Channels, array_channels, pair_up, pick_array
 from captures.formats.manifest import Packs
+from captures.formats.naming import stated_carrier, stated_rate
 from captures.formats.options import ReadOptions
 from captures.formats.region import BLOCK_BYTES, Region
 from captures.recording import Recording
@@ -31,9 +32,10 @@ _NUMBER_TYPES = {
     **{1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4"},
     **{7: "f4", 9: "f8", 12: "i8", 13: "u8"},
 }
-_STRUCT, _CHAR, _NUMERIC = 2, 4, range(6, 16)
+_CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _MAX_DEPTH = 8
+_MAX_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ def is_mat(head: bytes) -> bool:
 
 
 def read_mat(path: Path, options: ReadOptions) -> Recording:
-    arrays, scalars, details = {}, {}, {}
+    arrays, scalars = {}, {}
+    details: dict[str, Any] = {}
     for variable in _variables(Region.of_file(path)):
         if variable.is_text:
             if variable.name == MANIFEST_VARIABLE and options.variable in (None, "samples"):
@@ -67,8 +70,18 @@ def read_mat(path: Path, options: ReadOptions) -> Recording:
             scalars[variable.name] = float(variable.channels().fetch([0], 0, 1)[0][0, 0])
         elif math.prod(variable.shape):
             arrays[variable.name] = variable.channels
-    channels = pick_array(arrays, options)
+    in_cells = [name for name in arrays if "{" in name]
+    cautions = []
+    if options.variable is None and len(in_cells) == len(arrays) - 1 > 0:
+        # Cells more often hold settings than samples, so they do not make the choice unclear.
+        (name,) = arrays.keys() - set(in_cells)
+        options = options.replace(variable=name)
+        cautions = [f"{name!r} is read: --variable also takes cells, such as {in_cells[0]!r}"]
+    channels = pick_array(arrays, options).cautioned(*cautions)
     names = (options.variable or next(iter(arrays))).split(",")
+    cell = names[0].rpartition("}")[0]  # A number in a cell describes only what is in that cell.
+    scalars = {key: scalars[key] for key in scalars if key.rpartition("}")[0] in ("", cell)}
+    details |= variable_carrier(names[0].strip(), scalars)
     rates = {variable_rate(name.strip(), scalars) for name in names}
     if len(rates) > 1:
         raise InputError(f"the variables {options.variable} differ in sample rate: choose one")
@@ -96,6 +109,12 @@ def variable_rate(name: str, scalars: dict[str, float]) -> float | None:
     return stated_rate(scalars)
 
 
+def variable_carrier(name: str, scalars: dict[str, float]) -> dict[str, float]:
+    if channel := re.fullmatch(r"(Ch\d+)_Data", name):
+        return stated_carrier({"fc": scalars.get(f"{channel[1]}_CFrequency_Hz", 0)})
+    return stated_carrier(scalars)
+
+
 def _variables(file: Region) -> Iterator[_Variable]:
     order = {b"IM": "<", b"MI": ">"}.get(file.head(_HEADER_BYTES)[_HEADER_BYTES - 2 :])
     if order is None:
@@ -108,14 +127,16 @@ def _variables(file: Region) -> Iterator[_Variable]:
         yield from _matrix(content, order, ())
 
 
-def _matrix(matrix: Region, order: str, path: tuple[str, ...]) -> Iterator[_Variable]:
-    """A numeric or text array, or those within a structure, named as `outer.field`."""
-    if matrix.size == 0 or len(path) > _MAX_DEPTH:
+def _matrix(
+    matrix: Region, order: str, path: tuple[str, ...], depth: int = 0
+) -> Iterator[_Variable]:
+    """A numeric or text array, or those within another, named `outer.field` or `outer{1}`."""
+    if matrix.size == 0 or depth > _MAX_DEPTH:
         return
     elements = _elements(matrix, order)
     (flags,) = struct.unpack(f"{order}I", _next(elements)[1].read(0, 4))
     kind = flags & 0xFF
-    if flags & _LOGICAL or kind not in (_STRUCT, _CHAR, *_NUMERIC):
+    if flags & _LOGICAL or kind not in (_CELL, _STRUCT, _CHAR, *_NUMERIC):
         return
     shape = tuple(np.frombuffer(_next(elements)[1].head(256), f"{order}i4").tolist())
     own_name = _next(elements)[1].head(256).decode("latin-1")
@@ -125,13 +146,18 @@ def _matrix(matrix: Region, order: str, path: tuple[str, ...]) -> Iterator[_Vari
         return
     if kind == _CHAR:
         yield _Variable(name, shape, [(np.dtype("u1"), _next(elements)[1])], is_text=True)
+    elif kind == _CELL:
+        for number, (_, content) in enumerate(elements if math.prod(shape) <= _MAX_CELLS else ()):
+            inner = (*path[:-1], f"{path[-1]}{{{number + 1}}}")
+            yield from _matrix(content, order, inner, depth + 1)
     elif kind == _STRUCT:
         (width,) = struct.unpack(f"{order}i", _next(elements)[1].read(0, 4))
         names = np.frombuffer(_next(elements)[1].metadata(), f"S{max(width, 1)}")
         for number, (_, content) in enumerate(elements if len(names) else ()):
             entry, field = divmod(number, len(names))
             outer = path[-1] if math.prod(shape) == 1 else f"{path[-1]}({entry + 1})"
-            yield from _matrix(content, order, (*path[:-1], outer, names[field].decode("latin-1")))
+            inner = (*path[:-1], outer, names[field].decode("latin-1"))
+            yield from _matrix(content, order, inner, depth + 1)
     else:
         parts = [_next(elements) for _ in range(2 if flags & _COMPLEX else 1)]
         if any(stored not in _NUMBER_TYPES for stored, _ in parts):

@@ -11,7 +11,8 @@ from typing import BinaryIO
 import numpy as np
 
 from captures.formats import archive
-from captures.formats.channels import Channels, array_channels, pick_array, stated_rate
+from captures.formats.channels import Channels, array_channels, pick_array
+from captures.formats.naming import stated_carrier, stated_rate
 from captures.formats.options import ReadOptions
 from captures.formats.region import Region
 from captures.recording import Recording
@@ -35,7 +36,8 @@ def read_npz(path: Path, options: ReadOptions) -> Recording:
                 arrays[name] = partial(array_channels, region, dtype, shape)
             elif dtype.kind in "iuf":
                 scalars[name] = float(np.frombuffer(region.read(0, dtype.itemsize), dtype)[0])
-    return replace(pick_array(arrays, options), sample_rate_hz=stated_rate(scalars)).pick(options)
+    channels = replace(pick_array(arrays, options), details=stated_carrier(scalars))
+    return replace(channels, sample_rate_hz=stated_rate(scalars)).pick(options)
 
 
 def write_npy(file: BinaryIO, samples: Recording) -> None:

@@ -14,7 +14,7 @@ from waveforms.errors import InputError, error_context
 from waveforms.settings import Settings
 from waveforms.units import Count, Hertz, format_count
 
-REAL = "real"
+REAL, INTERLEAVED = "real", "interleaved"
 ALL: Final = "all"
 
 _CHANNEL: TypeAdapter[int] = TypeAdapter(Annotated[Count, Field(ge=0)])
@@ -24,7 +24,10 @@ class ReadOptions(Settings):
     """`channel` is one channel, or those that are the antennas: a list of them, or `"all"`.
 
     `iq` is for files of real numbers: `"0,1"` pairs two columns, `"0,1,2,3"` makes an antenna of
-    each pair, and `"real"` takes Q as zero.
+    each pair, `"interleaved"` takes I and Q in turn from one column, and `"real"` takes Q as zero.
+
+    `num_channels` and `skip_bytes` are for raw files: how many channels take turns sample by
+    sample, and the length of a header.
     """
 
     sample_rate_hz: Annotated[Hertz, Field(gt=0)] | None = None
@@ -32,6 +35,8 @@ class ReadOptions(Settings):
     variable: str | None = None
     channel: int | tuple[int, ...] | Literal["all"] | None = None
     iq: str | None = None
+    num_channels: Annotated[Count, Field(ge=1, le=4096)] | None = None
+    skip_bytes: Annotated[Count, Field(ge=0)] | None = None
 
     @field_validator("channel", mode="before")
     @classmethod
@@ -58,14 +63,14 @@ class ReadOptions(Settings):
     @field_validator("iq")
     @classmethod
     def _check_iq(cls, value: str | None) -> str | None:
-        if value is None or value.lower() == REAL:
-            return value and REAL
+        if value is None or value.lower() in (REAL, INTERLEAVED):
+            return value and value.lower()
         is_list = re.fullmatch(r"[0-9]{1,6}(\s*,\s*[0-9]{1,6})+", value)
         columns = [int(column) for column in value.split(",")] if is_list else []
         if not columns or len(columns) % 2 or len(set(columns)) < len(columns):
             raise ValueError(
                 "must be two different columns, such as 0,1, two more for each further antenna, "
-                "or the word real"
+                "or the word real or interleaved"
             )
         if len(columns) > 2 * MAX_ANTENNAS:
             raise ValueError(f"must list the columns of {MAX_ANTENNAS} antennas at most")
@@ -74,7 +79,7 @@ class ReadOptions(Settings):
     @property
     def iq_columns(self) -> list[tuple[int, int]]:
         """The I and Q columns of each antenna, if `iq` names them."""
-        if self.iq is None or self.iq == REAL:
+        if self.iq is None or self.iq in (REAL, INTERLEAVED):
             return []
         columns = [int(column) for column in self.iq.split(",")]
         return list(zip(columns[::2], columns[1::2], strict=True))
@@ -112,13 +117,14 @@ class ReadOptions(Settings):
         with error_context(source=recording.name):
             return recording.of_antennas(self.pick_channels(recording.antennas, "antenna"))
 
-    def pick_variable(self, names: Collection[str], kind: str = "variable") -> str:
+    def pick_variable(self, names: Collection[str], kind: str = "variable", fix: str = "") -> str:
         if not names:
             raise InputError(f"holds no {kind} with samples")
         listed = ", ".join(repr(name) for name in list(names)[:12]) + ", ..." * (len(names) > 12)
         if self.variable is None:
             if len(names) > 1:
-                raise InputError(f"holds several {kind}s ({listed}): choose with --variable")
+                fix = fix or "choose with --variable"
+                raise InputError(f"holds several {kind}s ({listed})", fix=fix)
             return next(iter(names))
         for name in (self.variable, self.variable.removeprefix("/")):
             if name in names:

@@ -18,8 +18,11 @@ from pathlib import Path
 from typing import Any
 
 from captures.formats import manifest, matlab, sigmf_reader
+from captures.formats.file_names import stated_in_name
 from captures.formats.identify import READERS, identify
 from captures.formats.options import ReadOptions
+from captures.formats.plausibility import NUMBER_TYPES
+from captures.formats.sigmf_notes import NOTES_KEY, share_of
 from captures.recording import Pairs, Recording
 from captures.store.records import Capture, RunHeader
 from captures.store.roster import Roster
@@ -40,8 +43,9 @@ _DAMAGE = (
 def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Recording:
     """A file as lazy I/Q samples, or an `InputError` that says what is unclear.
 
-    `details["cautions"]` lists what a user should be told. The result can be pickled: another
-    process opens the file again, once.
+    `details["cautions"]` lists what a user should be told. Those that are also in
+    `details["doubts"]` say that the samples may be wrong or incomplete. The result can be pickled:
+    another process opens the file again, once.
     """
     path = Path(path)
     if is_run(path):
@@ -49,11 +53,15 @@ def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Record
     if not path.exists():
         path = sigmf_reader.metadata_beside(path) or path
     with _explained(path, "file"):
-        name = identify(path, options.format)
+        name = identify(path, options)
     with _explained(path, f"{name} file"):
         if options.variable is not None and name not in _WITH_VARIABLES:
             raise InputError(f"a {name} file has no variables: leave out --variable")
-        found = READERS[name](path, options)
+        for flag in ("num_channels", "skip_bytes"):
+            if getattr(options, flag) is not None and name not in NUMBER_TYPES:
+                fix = f"leave out --{flag.replace('_', '-')}, which is for raw files"
+                raise InputError(f"a {name} file states its own layout", fix=fix)
+        found = _with_name(READERS[name](path, options), path)
     fetch = _Fetch(path, options, uuid.uuid4(), found)
     found = replace(found, name=str(path), fetch=fetch, details=found.details | {"format": name})
     return _with_rate(found, options)
@@ -65,21 +73,43 @@ def open_captures(
     """A file as a run, with cautions for the user: an export as it was, or else one capture."""
     recording = open_recording(path, options)
     details = dict(recording.details)
-    cautions = details.pop("cautions", [])
+    cautions, notes = details.pop("cautions", []), details.pop(NOTES_KEY, None)
     if "manifest" in details:
         read_packs = partial(_read_packs, Path(recording.name), details["format"], options)
         header, listed = manifest.split(recording, details["manifest"], read_packs)
-        captures, repeats = Roster().admit(listed)
-        return header, captures, [*cautions, repeats] if repeats else cautions
+        captures, repeats = Roster().admit(listed if notes is None else _annotated(listed, notes))
+        return header, captures, [*cautions, *header.doubts, *filter(None, [repeats])]
     source = {"file": Path(path).name} | options.model_dump(exclude_none=True) | details
     header = RunHeader(1, "imported", {"imported": source})
-    return header, [Capture(recording, metadata={"imported": source})], cautions
+    metadata = {"imported": source} | ({NOTES_KEY: notes} if notes else {})
+    return header, [Capture(recording, metadata=metadata)], cautions
 
 
 def require_rate(recording: Recording) -> float:
     if recording.sample_rate_hz is None:
         raise InputError(f"{recording.name}: does not state its sample rate: pass --sample-rate")
     return recording.sample_rate_hz
+
+
+def _annotated(captures: list[Capture], notes: dict[str, Any]) -> list[Capture]:
+    """The captures of a SigMF export, each with its share of what has been written about them."""
+    annotated, start = [], 0
+    for capture in captures:
+        span = range(start, start := start + len(capture.samples))
+        metadata = {key: value for key, value in capture.metadata.items() if key != NOTES_KEY}
+        share = share_of(notes, capture.metadata.get(NOTES_KEY, {}), span)
+        annotated.append(
+            replace(capture, metadata=metadata | ({NOTES_KEY: share} if share else {}))
+        )
+    return annotated
+
+
+def _with_name(recording: Recording, path: Path) -> Recording:
+    """A file's name fills in what its content does not state."""
+    stated = stated_in_name(path.name)
+    carrier = {"carrier_hz": stated.carrier_hz} if stated.carrier_hz else {}
+    rate_hz = recording.sample_rate_hz or stated.sample_rate_hz
+    return replace(recording, sample_rate_hz=rate_hz, details=carrier | recording.details)
 
 
 def _read_packs(path: Path, format: str, options: ReadOptions) -> manifest.Packs:
@@ -116,7 +146,7 @@ def _only_capture(path: Path, options: ReadOptions) -> Recording:
             raise InputError("holds several captures: take one out with `hil export --capture K`")
     samples = options.pick_antennas(captures[0].samples)
     if cautions := run.warnings():
-        samples = replace(samples, details={"cautions": cautions})
+        samples = replace(samples, details={"cautions": cautions, "doubts": run.header.doubts})
     return _with_rate(samples, options)
 
 

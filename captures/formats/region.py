@@ -4,9 +4,11 @@ import mmap
 import shutil
 import tempfile
 import weakref
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Self
 
@@ -42,7 +44,8 @@ class Region:
 
     @classmethod
     def joined(cls, pieces: list["Region"]) -> Self:
-        return cls(partial(_read_joined, pieces), 0, sum(piece.size for piece in pieces))
+        starts = [0, *accumulate(piece.size for piece in pieces)]
+        return cls(partial(_read_joined, pieces, starts), 0, starts[-1])
 
     def cut(self, offset: int, size: int | None = None) -> "Region":
         """A part of this region. A header that claims more than there is stops here."""
@@ -104,11 +107,9 @@ def _read_file(path: Path, offset: int, size: int) -> bytes:
         return file.read(size)
 
 
-def _read_joined(pieces: list[Region], offset: int, size: int) -> bytes:
+def _read_joined(pieces: list[Region], starts: list[int], offset: int, size: int) -> bytes:
     found = []
-    for piece in pieces:
-        start, stop = max(offset, 0), min(offset + size, piece.size)
-        if start < stop:
-            found.append(piece.read(start, stop - start))
-        offset -= piece.size
+    for number in range(bisect_right(starts, offset) - 1, bisect_left(starts, offset + size)):
+        piece, start = pieces[number], max(offset - starts[number], 0)
+        found.append(piece.read(start, min(offset + size - starts[number], piece.size) - start))
     return b"".join(found)

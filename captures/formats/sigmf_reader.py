@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 
 from captures.formats import archive
-from captures.formats.channels import interleaved
+from captures.formats.channels import Channels, streamed
 from captures.formats.manifest import Packs
 from captures.formats.options import ReadOptions
+from captures.formats.raw import check_type, raw_channels, raw_type
 from captures.formats.region import Region
+from captures.formats.sigmf_notes import NOTES_KEY, notes_of
 from captures.recording import Recording
 from waveforms.errors import InputError
 
@@ -27,12 +29,25 @@ META, DATA, PACKS = ".sigmf-meta", ".sigmf-data", ".hil-arrays.npz"
 MANIFEST_KEY = "hil:run"
 
 _DATATYPE = re.compile(r"[cr](f32|f64|[iu](8|16|32))(_le|_be)?")
+_OTHER_HASH = "its samples do not match core:sha512"
 
 
 def metadata_beside(path: Path) -> Path | None:
     """The metadata of a pair that is named by its dataset or by their common stem."""
     beside = path.with_name(path.name.removesuffix(DATA) + META)
     return beside if beside.is_file() else None
+
+
+def is_described(path: Path) -> bool:
+    """Whether a file is SigMF's metadata or archive, or a dataset with metadata that parse."""
+    if path.name.endswith((META, ".sigmf")):
+        return True
+    if not path.name.endswith(DATA) or (beside := metadata_beside(path)) is None:
+        return False
+    try:
+        return _data_name(_parse(Region.of_file(beside)), beside.stem) == path.name
+    except ValueError:
+        return False
 
 
 def read_sigmf(path: Path, options: ReadOptions) -> Recording:
@@ -101,12 +116,15 @@ def _data_name(metadata: dict[str, Any], stem: str) -> str:
 
 
 def _recording(metadata: dict[str, Any], data: Region, options: ReadOptions) -> Recording:
+    """A raw type in `options` replaces the stated one, and the samples read as raw ones do."""
     from sigmf.sigmffile import SigMFFile, dtype_info  # Slow to import, so only when needed.
 
+    override = raw_type(options.format)
     manifest = metadata["global"].pop(MANIFEST_KEY, None)
+    details = {NOTES_KEY: notes_of(metadata, is_export=manifest is not None)}
     described = SigMFFile(metadata)
     field, segments = described.get_global_field, described.get_captures()
-    datatype = field("core:datatype")
+    datatype = f"{override}_le" if override else field("core:datatype")
     if not isinstance(datatype, str) or not _DATATYPE.fullmatch(datatype):
         raise InputError(f"core:datatype must be such as ci16_le or cf32_le (got {datatype!r})")
     info = dtype_info(datatype)
@@ -115,25 +133,41 @@ def _recording(metadata: dict[str, Any], data: Region, options: ReadOptions) -> 
         raise InputError(f"core:num_channels must be a whole number (got {count!r})")
     samples = data.cut(0, data.size - field("core:trailing_bytes", 0))
     samples = _without_headers(samples, segments, info["sample_size"] * count)
-    channels = interleaved(samples, info["component_dtype"], count, info["is_complex"])
-    _check_hash(data, field("core:sha512"))
-    details = _details(segments)
-    if manifest is not None:
-        details, options = {"manifest": manifest}, options.for_antennas()
+    if not _has_hash(data, field("core:sha512")):
+        if not override:
+            raise InputError(f"truncated or damaged: {_OTHER_HASH}")
+        channels = raw_channels(override, samples, count, options).doubted(_OTHER_HASH)
+    elif override:
+        channels = raw_channels(override, samples, count, options)
+    else:
+        channels = _as_stated(samples, info, count)
+        if manifest is None and (info["is_complex"] or not info["is_fixedpoint"]):
+            channels = check_type(channels, samples, info["component_dtype"], datatype, options)
+    if manifest is not None and not override:
+        details, options = details | {"manifest": manifest}, options.for_antennas()
+    else:
+        details |= _details(metadata["global"], segments)
+        if len(segments) > 1:
+            caution = f"its {len(segments)} capture segments are read as one stream"
+            channels = channels.cautioned(caution)
     ends = [
         mark.get("core:sample_start", 0) + mark.get("core:sample_count", 0)
         for mark in (*segments, *described.get_annotations())
     ]
     if max(ends, default=0) - field("core:offset") > channels.length:
-        details.setdefault("cautions", []).append(
+        channels = channels.cautioned(
             f"its metadata reach sample {max(ends)} of {channels.length}: it may be truncated"
         )
-    channels = replace(channels, sample_rate_hz=rate and float(rate), details=details)
-    if info["is_fixedpoint"]:
-        half = 2 ** (8 * info["component_size"] - 1)
-        zero = half if info["is_unsigned"] else 0
-        channels = replace(channels, zero=zero, scale=1 / half, full_scale=1 - 1 / half)
-    return channels.pick(options)
+    return replace(channels, sample_rate_hz=rate and float(rate), details=details).pick(options)
+
+
+def _as_stated(samples: Region, info: dict[str, Any], count: int) -> Channels:
+    channels = streamed(samples, info["component_dtype"], count, info["is_complex"])
+    if not info["is_fixedpoint"]:
+        return channels
+    half = 2 ** (8 * info["component_size"] - 1)
+    zero = half if info["is_unsigned"] else 0
+    return replace(channels, zero=zero, scale=1 / half, full_scale=1 - 1 / half)
 
 
 def _without_headers(data: Region, segments: list[dict[str, Any]], sample_bytes: int) -> Region:
@@ -149,19 +183,15 @@ def _without_headers(data: Region, segments: list[dict[str, Any]], sample_bytes:
     return Region.joined([*pieces, data.cut(position + segments[-1].get("core:header_bytes", 0))])
 
 
-def _check_hash(data: Region, stated: str | None) -> None:
-    if stated:
-        digest = hashlib.sha512()
-        for block in data.blocks():
-            digest.update(block)
-        if digest.hexdigest() != stated.lower():
-            raise InputError("truncated or damaged: its samples do not match core:sha512")
+def _has_hash(data: Region, stated: str | None) -> bool:
+    digest = hashlib.sha512()
+    for block in data.blocks() if stated else ():
+        digest.update(block)
+    return not stated or digest.hexdigest() == stated.lower()
 
 
-def _details(segments: list[dict[str, Any]]) -> dict[str, Any]:
-    first = segments[0] if segments else {}
+def _details(overall: dict[str, Any], segments: list[dict[str, Any]]) -> dict[str, Any]:
+    known = overall | (segments[0] if segments else {})
     names = {"core:frequency": "carrier_hz", "core:datetime": "recorded_utc"}
-    details = {ours: first[theirs] for theirs, ours in names.items() if theirs in first}
-    if len(segments) > 1:
-        details["cautions"] = [f"its {len(segments)} capture segments are read as one stream"]
-    return details
+    names |= {"core:author": "author", "core:description": "description"}
+    return {ours: known[theirs] for theirs, ours in names.items() if theirs in known}

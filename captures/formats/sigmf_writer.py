@@ -14,13 +14,11 @@ import sigmf
 
 from captures.atomic import atomic_file
 from captures.formats.manifest import Packs
+from captures.formats.sigmf_notes import Mark
 from captures.formats.sigmf_reader import DATA, MANIFEST_KEY, META, PACKS
 from captures.recording import Recording, common_type
 from captures.store.records import software_versions
 from waveforms.json_values import to_json_values
-
-Mark = dict[str, Any]
-"""A capture segment or an annotation, with SigMF's keys."""
 
 
 def write_sigmf(
@@ -30,11 +28,13 @@ def write_sigmf(
     annotations: Sequence[Mark] = (),
     manifest: dict[str, Any] | None = None,
     packs: Packs | None = None,
+    kept: dict[str, Any] | None = None,
 ) -> Path:
     """Write recordings of one rate and as many antennas end to end. Returns the file to open.
 
     Samples are written as floats, because SigMF's integers cannot carry a scale. Antennas are its
-    interleaved channels. The manifest's `packs` go into a third file.
+    interleaved channels. The manifest's `packs` go into a third file. `kept` are further global
+    fields, such as the author.
     """
     dtype = common_type(recordings).newbyteorder("<")
     digest = hashlib.sha512()
@@ -47,7 +47,7 @@ def write_sigmf(
                 yield block
 
     def metadata() -> bytes:
-        overall = _global(dtype, recordings[0], digest.hexdigest(), manifest)
+        overall = _global(dtype, recordings[0], digest.hexdigest(), manifest, kept or {})
         document = {"global": overall, "captures": segments, "annotations": annotations}
         return json.dumps(to_json_values(document), indent=1).encode() + b"\n"
 
@@ -76,9 +76,13 @@ def write_sigmf(
 
 
 def _global(
-    dtype: np.dtype[Any], first: Recording, sha512: str, manifest: dict[str, Any] | None
+    dtype: np.dtype[Any],
+    first: Recording,
+    sha512: str,
+    manifest: dict[str, Any] | None,
+    kept: dict[str, Any],
 ) -> dict[str, Any]:
-    fields = {
+    fields = kept | {
         "core:version": sigmf.__specification__,
         "core:datatype": f"cf{4 * dtype.itemsize}_le",
         "core:sample_rate": first.sample_rate_hz,
@@ -87,7 +91,8 @@ def _global(
         "core:recorder": f"hil-bench {software_versions().get('hil-bench', '')}".strip(),
     }
     if manifest is not None:
-        fields["core:extensions"] = [{"name": "hil", "version": "1.0.0", "optional": True}]
+        ours = {"name": "hil", "version": "1.0.0", "optional": True}
+        fields["core:extensions"] = [*kept.get("core:extensions", ()), ours]
         fields[MANIFEST_KEY] = manifest
     return {key: value for key, value in fields.items() if value is not None}
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from captures.formats.channels import interleaved, largest_count
+from captures.formats.channels import largest_count, streamed
 from captures.formats.options import ReadOptions
 from captures.formats.region import Region
+from captures.formats.riff import read_chunks
 from captures.recording import Recording
 from waveforms.errors import InputError
 
@@ -23,20 +24,16 @@ _NUMBER_TYPES = {
     (_FLOAT, 32): "<f4",
     (_FLOAT, 64): "<f8",
 }
-_MAX_CHUNKS = 1000
-
-
-def is_wav(head: bytes) -> bool:
-    return head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE"
 
 
 def read_wav(path: Path, options: ReadOptions) -> Recording:
-    chunks = _chunks(Region.of_file(path))
-    if b"fmt " not in chunks or b"data" not in chunks:
+    chunks = read_chunks(Region.of_file(path))
+    if b"fmt " not in chunks.named or not chunks.data:
         raise InputError("truncated or damaged: it lacks a format or a data chunk")
-    encoding, count, rate, _, step, bits = struct.unpack("<HHIIHH", chunks[b"fmt "].read(0, 16))
+    layout = chunks.named[b"fmt "]
+    encoding, count, rate, _, step, bits = struct.unpack("<HHIIHH", layout.read(0, 16))
     if encoding == _EXTENSIBLE:
-        (encoding,) = struct.unpack("<H", chunks[b"fmt "].read(24, 2))
+        (encoding,) = struct.unpack("<H", layout.read(24, 2))
     if (encoding, bits) not in _NUMBER_TYPES:
         raise InputError(f"WAV encoding {encoding} with {bits} bits is not read: save PCM or float")
     if step != count * bits // 8:
@@ -44,11 +41,19 @@ def read_wav(path: Path, options: ReadOptions) -> Recording:
     number = np.dtype(_NUMBER_TYPES[encoding, bits])
     as_antennas = count % 2 == 0 and isinstance(options.channel, str | tuple)
     is_iq = options.iq is None and (count == 2 or as_antennas)
-    channels = interleaved(chunks[b"data"], number, count // 2 if is_iq else count, is_iq)
-    channels = replace(channels, sample_rate_hz=rate, full_scale=largest_count(number))
+    channels = streamed(Region.joined(chunks.data), number, count // 2 if is_iq else count, is_iq)
+    if any(piece.size % step for piece in chunks.data[:-1]):
+        raise InputError("damaged: one of its data chunks ends within a sample")
+    channels = replace(
+        channels,
+        sample_rate_hz=rate,
+        full_scale=largest_count(number),
+        details=_auxiliary(chunks.named.get(b"auxi")),
+        doubts=(chunks.doubt,) if chunks.doubt else channels.doubts,
+    )
     if is_iq and count > 2:
         caution = f"its {count} channels are taken in pairs, as I and Q of {count // 2} antennas"
-        channels = replace(channels, details={"cautions": [caution]})
+        channels = channels.cautioned(caution)
     if bits == 8:
         channels = replace(channels, zero=128, full_scale=127)
     if bits == 24:
@@ -56,24 +61,13 @@ def read_wav(path: Path, options: ReadOptions) -> Recording:
     return channels.pick(options)
 
 
-def _chunks(file: Region) -> dict[bytes, Region]:
-    if not is_wav(file.head(12)):
-        raise InputError("not a WAV file, or a truncated one")
-    chunks: dict[bytes, Region] = {}
-    position = 12
-    for _ in range(_MAX_CHUNKS):
-        if file.size - position < 8:
-            return chunks
-        name, size = struct.unpack("<4sI", file.read(position, 8))
-        if name == b"data" and b"ds64" in chunks:
-            (size,) = struct.unpack("<Q", chunks[b"ds64"].read(8, 8))
-        if not all(32 <= letter < 127 for letter in name):
-            break
-        chunks.setdefault(name, file.cut(position + 8, size))
-        position += 8 + size + size % 2
-    raise InputError(
-        f"damaged or never closed: its header accounts for {position} of its {file.size} bytes"
-    )
+def _auxiliary(chunk: Region | None) -> dict[str, Any]:
+    """SpectraVue's chunk, which others write too: two times, then the centre frequency."""
+    if chunk is None or chunk.size < 36:
+        return {}
+    year, month, carrier_hz = struct.unpack("<HH28xI", chunk.read(0, 36))
+    is_binary = 1970 <= year < 3000 and 1 <= month <= 12  # SDR Console writes XML here.
+    return {"carrier_hz": float(carrier_hz)} if is_binary and carrier_hz else {}
 
 
 def _from_24_bits(packed: NDArray[Any]) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """Write samples and runs in other tools' formats. Each file appears whole or not at all."""
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,11 +9,12 @@ import numpy as np
 import scipy.io
 
 from captures.atomic import atomic_file
-from captures.formats.csv_reader import LABEL_COLUMNS
+from captures.formats.csv_scan import LABEL_COLUMNS
 from captures.formats.manifest import make_manifest
 from captures.formats.matlab import MANIFEST_VARIABLE, PACKS_VARIABLE
 from captures.formats.npy import write_npy
-from captures.formats.sigmf_writer import Mark, write_sigmf
+from captures.formats.sigmf_notes import NOTES_KEY, START, Mark, agreed_fields, frame_mark, shifted
+from captures.formats.sigmf_writer import write_sigmf
 from captures.recording import Recording, common_type
 from captures.store.records import Capture, RunHeader, to_json
 from waveforms.arrays import ComplexArray
@@ -60,26 +62,31 @@ def write_samples(stem: Path, samples: ComplexArray, sample_rate_hz: float, form
 def export_sigmf(
     path: Path, header: RunHeader, captures: Sequence[Capture], find_frames: FrameFinder
 ) -> Path:
-    """One capture segment for each capture, and one annotation for each frame."""
+    """One capture segment for each capture, and one annotation for each frame.
+
+    A capture that was imported from SigMF keeps its own segments and annotations too.
+    """
     _common_rate(captures, "SigMF")
     _common_antennas(captures, "SigMF")
     segments: list[Mark] = []
     annotations: list[Mark] = []
+    notes = [capture.metadata.get(NOTES_KEY, {}) for capture in captures]
     offset = 0
-    for capture in captures:
-        segments.append({"core:sample_start": offset} | _circumstances(capture))
-        annotations += [
-            {
-                "core:sample_start": offset + start,
-                "core:sample_count": length,
-                "core:label": "frame",
-                "core:comment": f"point {capture.point}, capture {capture.index}",
-            }
-            for start, length in sorted(find_frames(capture))
-        ]
+    for capture, noted in zip(captures, notes, strict=True):
+        own = {0: {START: 0} | _circumstances(capture)}
+        for mark in noted.get("captures", ()):
+            if mark[START] < len(capture.samples):
+                own[mark[START]] = own.get(mark[START], {}) | mark
+        segments += shifted(map(own.__getitem__, sorted(own)), offset)
+        frames = (frame_mark(*span, *capture.key) for span in find_frames(capture))
+        marks = shifted(noted.get("annotations", ()), offset)
+        marks += [mark | {START: mark[START] + offset} for mark in frames]
+        annotations += sorted(marks, key=itemgetter(START))
         offset += len(capture.samples)
     recordings = [capture.samples for capture in captures]
-    return write_sigmf(path, recordings, segments, annotations, *make_manifest(header, captures))
+    manifest, packs = make_manifest(header, captures)
+    kept = agreed_fields(notes)
+    return write_sigmf(path, recordings, segments, annotations, manifest, packs, kept)
 
 
 def export_mat(path: Path, header: RunHeader, captures: Sequence[Capture]) -> None:

@@ -75,6 +75,12 @@ class RunHeader:
             return "simulated"
         return "emulated" if self.bench.get("emulated") else "hardware"
 
+    @property
+    def doubts(self) -> list[str]:
+        """Why the file that was imported may not have held the samples that were read."""
+        source = self.campaign.get("imported") or {}
+        return [f"{source.get('file')}, as imported: {doubt}" for doubt in source.get("doubts", ())]
+
     def lacks_captures(self, found: int) -> bool:
         """Whether a campaign's run is known to need more captures than these."""
         if self.planned_captures is None:

@@ -95,7 +95,10 @@ class Run:
             yield from (capture for capture in part.captures if phase in (None, capture.phase))
 
     def warnings(self) -> list[str]:
-        """What has been passed over so far."""
+        """What has been passed over so far, and what was doubted when the run was imported."""
+        return [*self.header.doubts, *self.passed_over()]
+
+    def passed_over(self) -> list[str]:
         misfits = (f"{path}: {cause}" for path, cause in self.left_out.items())
         return [*map(str, self.damaged.values()), *misfits]
 
@@ -154,7 +157,7 @@ class Run:
         header = self.header
         return {
             "captures": len(keys),
-            "complete": len(keys) == header.planned_captures and not self.warnings(),
+            "complete": len(keys) == header.planned_captures and not self.passed_over(),
             "planned_captures": header.planned_captures,
             "format": self._format,
             "parts": len(self.part_paths),

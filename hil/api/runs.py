@@ -123,8 +123,8 @@ def read(path: FilePath, *, start: int = 0, stop: int | None = None, **reading: 
     """The samples from `start` up to `stop` of any readable recording.
 
     `reading` is for files that do not say enough: `sample_rate_hz`, `format`, `variable`,
-    `channel` and `iq`, as the flags of `hil import`. With `channel="all"` or `channel=[0, 1]`,
-    those channels are the antennas.
+    `channel`, `iq`, `num_channels` and `skip_bytes`, as the flags of `hil import`. With
+    `channel="all"` or `channel=[0, 1]`, those channels are the antennas.
     """
     from captures.formats.reader import open_recording
 

@@ -16,7 +16,7 @@ SampleRate = Annotated[
     str | None, _option("--sample-rate", "HZ", "The recording's rate, such as 20e6 or '20 MS/s'.")
 ]
 Format = Annotated[
-    str | None, _option("--format", "NAME", "For raw I/Q: ci16, ci8, cu8, cf32 or cf64.")
+    str | None, _option("--format", "NAME", "For raw I/Q: ci8, cu8, ci16, ci32, cf32 or cf64.")
 ]
 Variable = Annotated[
     str | None,
@@ -28,7 +28,13 @@ Channel = Annotated[
 ]
 Iq = Annotated[
     str | None,
-    _option("--iq", "I,Q", "For real numbers: the I and Q columns (0,1), or 'real' for no Q."),
+    _option("--iq", "I,Q", "For real numbers: the I and Q columns (0,1), interleaved or real."),
+]
+NumChannels = Annotated[
+    int | None, _option("--num-channels", "N", "For raw I/Q: how many channels are interleaved.")
+]
+SkipBytes = Annotated[
+    int | None, _option("--skip-bytes", "N", "For raw I/Q: the length of a header to leave out.")
 ]
 
 
@@ -38,6 +44,8 @@ def read_options(
     variable: str | None = None,
     channel: str | int | None = None,
     iq: str | None = None,
+    num_channels: int | None = None,
+    skip_bytes: int | None = None,
 ) -> "ReadOptions":
     from captures.formats.options import ReadOptions
 
@@ -47,6 +55,8 @@ def read_options(
         "--variable": ("variable", variable),
         "--channel": ("channel", channel),
         "--iq": ("iq", iq),
+        "--num-channels": ("num_channels", num_channels),
+        "--skip-bytes": ("skip_bytes", skip_bytes),
     }
     for flag, (key, value) in flags.items():
         ReadOptions.parse({key: value}, flag)  # One at a time, so that an error names its flag.

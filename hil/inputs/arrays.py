@@ -74,6 +74,8 @@ def _read_file(path: Path) -> tuple[NDArray[Any], float | None]:
             recording = open_recording(path, ReadOptions(channel="all", iq=REAL))
         except InputError:
             raise error from None
+    for doubt in recording.details.get("doubts", ()):  # What is to be sent must be certain.
+        raise ValueError(f"{path} cannot be used as it is: {doubt}")
     if len(recording) * recording.antennas > MAX_GIVEN_VALUES:
         raise ValueError(f"{path} holds {len(recording)} samples, far more than any frame")
     return recording.read(), recording.sample_rate_hz

@@ -10,6 +10,7 @@ from captures.formats.npy import write_npy
 from captures.formats.options import ReadOptions, with_chosen_antennas
 from captures.formats.reader import open_captures, require_rate
 from captures.formats.writer import export_csv, export_mat, export_sigmf
+from captures.recording import Pairs, Recording
 from captures.store.records import Capture, RunHeader
 from captures.store.run import PART_NAME, Run, is_run, open_run
 from captures.store.writer import check_new_run, write_part, write_run
@@ -58,6 +59,7 @@ def import_recording(
     else:
         header, captures, cautions = open_captures(source, options)
         cautions = [f"{source}: {caution}" for caution in cautions]
+        captures = [replace(each, samples=_size_checked(each.samples)) for each in captures]
     if sent is not None:
         if any(each.frame and each.frame.waveform != sent.waveform for each in captures):
             raise InputError(f"{source} says that another waveform was sent: leave out --waveform")
@@ -67,6 +69,17 @@ def import_recording(
     cautions += _shortfall(source, header, captures)
     write_run(out, header, captures)
     return Transfer.of(out, captures, cautions)
+
+
+def _size_checked(samples: Recording) -> Recording:
+    """What no replay could read is refused as it is copied."""
+
+    def fetch(start: int, stop: int) -> Pairs:
+        pairs = samples.stored(start, stop)
+        samples.check_size(pairs, start)
+        return pairs
+
+    return replace(samples, fetch=fetch)
 
 
 def _with_frame(capture: Capture, sent: Frame) -> Capture:

@@ -2,7 +2,9 @@
 
 import io
 import json
+import struct
 import tarfile
+import zlib
 
 import h5py
 import numpy as np
@@ -60,6 +62,45 @@ def _csv(path):
     np.savetxt(path, PAIRS, "%d", ",", header="fs = 1e6\nI,Q")
 
 
+def chunk(name, content, size=None):
+    return name + struct.pack("<I", len(content) if size is None else size) + content
+
+
+def wav(*chunks, size=None):
+    """Of two 16-bit channels at 1 MS/s."""
+    layout = chunk(b"fmt ", struct.pack("<HHIIHH", 1, 2, 10**6, 4 * 10**6, 4, 16))
+    return chunk(b"RIFF", b"WAVE" + layout + b"".join(chunks), size)
+
+
+def kiwi(pairs=PAIRS, per_chunk=8):
+    pieces = (pairs[start : start + per_chunk] for start in range(0, len(pairs), per_chunk))
+    return wav(*(chunk(b"kiwi", bytes(10)) + chunk(b"data", each.tobytes()) for each in pieces))
+
+
+def sdriq(pairs=PAIRS, bits=24, time=1_760_000_000_500):
+    header = struct.pack("<IQQII", 10**6, 915_000_000, time, bits, 0)
+    samples = pairs.astype("<i2" if bits == 16 else "<i4").tobytes()
+    return header + struct.pack("<I", zlib.crc32(header)) + samples
+
+
+def baseband(pairs=PAIRS, rate_hz=1e6, length=None, channels=1):
+    header = b"BasebandVer1.0.0    " + struct.pack("<dIIdIBI", rate_hz, 1, 1, 915e6, 0, 4, 4)
+    counts = struct.pack("<II", len(pairs) if length is None else length, channels)
+    return header + counts + pairs.tobytes()
+
+
+def cells(*contents):
+    array = np.empty((1, len(contents)), object)
+    for number, content in enumerate(contents):
+        array[0, number] = content
+    return array
+
+
+def _scope(path):
+    rows = "".join(f"{n * 1e-6 - 2e-5:.6e},{i:.4e},{q:.4e}\n" for n, (i, q) in enumerate(PAIRS))
+    path.write_text(f"Model,X\nVertical Scale,0.5,0.5\nX,I,Q\nSecond,Volt,Volt\n{rows}")
+
+
 WRITERS = {
     "a.npy": lambda path: np.save(path, SIGNAL),
     "a.npz": lambda path: np.savez_compressed(path, iq=SIGNAL, fs=1e6),
@@ -77,7 +118,13 @@ WRITERS = {
     "a.sigmf-meta": _sigmf,
     "a.h5": _hdf5,
     "a.csv": _csv,
+    "scope.csv": _scope,
+    "kiwi.wav": lambda path: path.write_bytes(kiwi()),
+    "a.sdriq": lambda path: path.write_bytes(sdriq()),
+    "a.bb": lambda path: path.write_bytes(baseband()),
+    "cell.mat": lambda path: scipy.io.savemat(path, {"c": cells("a", cells(SIGNAL), 3), "fs": 1e6}),
 }
+STREAMED = ("a.wav", "kiwi.wav", "a.sdriq", "a.bb", "a.csv", "scope.csv")
 
 
 def write(folder, name):

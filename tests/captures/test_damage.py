@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from captures.formats.reader import open_recording
-from tests.captures.samples import SIGNAL, WRITERS, iq_tar, write
+from tests.captures.samples import SIGNAL, STREAMED, WRITERS, iq_tar, write
 from waveforms.errors import InputError
 
 OWN_PARSERS = [name for name in WRITERS if name != "a.h5"]
@@ -33,8 +33,8 @@ def read_or_refuse(path, content):
         return None
 
 
-# Text cut at a line end is a shorter table, and nothing in it can say otherwise.
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "a.csv"])
+# What recorders write as they go is read up to a cut. That is tested with the recorders' files.
+@pytest.mark.parametrize("name", [name for name in WRITERS if name not in STREAMED])
 @given(kept=FRACTIONS)
 def test_a_truncated_file_never_reads_as_a_shorter_one(files, name, kept):
     path, content = files[name]
@@ -60,7 +60,6 @@ def test_overwritten_bytes(files, name, patches):
         ("a.npy", b"(40,), }" + b" " * 12, b"(40000000000000,), }"),
         ("a.wv", b"WAVEFORM-161", b"WAVEFORM-40000000000001"),
         ("a.wv", b"SAMPLES: 40", b"SAMPLES: 40000000000000"),
-        ("a.wav", b"data\xa0\0\0\0", b"data\xf0\xff\xff\xff"),
         ("a.mat", struct.pack("<ii", 1, 40), struct.pack("<ii", 2**31 - 2, 2**31 - 1)),
     ],
 )

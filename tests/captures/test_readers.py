@@ -179,8 +179,6 @@ def test_wav_variants(tmp_path):
     unknown = b"\xff" * 4
     path.write_bytes(b"RF64" + unknown + b"WAVE" + sizes + plain[12:40] + unknown + plain[44:])
     assert np.array_equal(read(path), SIGNAL)
-    path.write_bytes(plain[:40] + bytes(4) + plain[44:])
-    refused(path, "never closed")
 
 
 def test_sm2117_integers_are_fractions_of_the_scaling_factor(tmp_path):
@@ -201,7 +199,7 @@ def test_sm2117_integers_are_fractions_of_the_scaling_factor(tmp_path):
         (b"TDSm" + bytes(60), "TDMS is not read"),
         (b"{TYPE: SMU-MWV,0}", "multi-segment"),
         (b'{"collection": {}}', "collections are not read"),
-        (SIGNAL.tobytes()[:-3], "truncated"),
+        (SIGNAL.tobytes()[:5], "truncated"),
         (np.array([1, 2, np.nan], np.complex64).tobytes(), "sample 2 is NaN"),
     ],
 )

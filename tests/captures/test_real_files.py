@@ -56,13 +56,14 @@ def test_radio_captures(recordings, entries):
         nested = np.ndim(truth["first_samples"]) == 3
         for channel in range(len(truth["first_samples"]) if nested else 1):
             recording = open_recording(recordings / entry["file"], ReadOptions(channel=channel))
+            assert "cautions" not in recording.details
             assert_matches(recording.read(), truth, channel if nested else None)
 
 
 @pytest.mark.parametrize(("name", "zero"), [("pluto_strong.cf32", 0), ("adsb_2msps.cu8", 127.5)])
 def test_raw_files(recordings, entries, name, zero):
     recording = open_recording(recordings / "formats" / name)
-    assert recording.sample_rate_hz is None
+    assert (recording.sample_rate_hz, recording.details.get("cautions")) == (None, None)
     assert_matches(recording.read() + zero * (1 + 1j), entries[f"formats/{name}"]["ground_truth"])
 
 
@@ -87,6 +88,22 @@ def test_tables(recordings, entries, name, i):
     assert recording.sample_rate_hz == entries[name]["sample_rate_hz"]
 
 
+@pytest.mark.parametrize(
+    ("name", "iq", "length", "first", "rate_hz"),
+    [
+        ("matlab_baseband.bb", None, 15_200, [32767 + 6009j, 31907 + 2492j], 1),
+        ("rigol_ds1054z.csv", "1,2", 1200, [3.28 + 0.96j], 2e9),
+        ("rigol_ds1102e.csv", "1,2", 600, [-1.28 + 5.4j], 500e3),
+        ("cell_array.mat", None, 2240, [0.408248 + 0.408248j], None),
+    ],
+)
+def test_instruments_and_toolboxes(recordings, name, iq, length, first, rate_hz):
+    recording = open_recording(recordings / "formats" / name, ReadOptions(iq=iq))
+    assert (len(recording), recording.sample_rate_hz) == (length, rate_hz)
+    assert "doubts" not in recording.details
+    np.testing.assert_allclose(recording.read(0, len(first)), first, rtol=1e-5)
+
+
 def test_matlab_7_3(recordings, entries):
     texts = entries["formats/complex_v73.mat"]["ground_truth"]["all_samples_as_text"]
     samples = open_recording(recordings / "formats/complex_v73.mat").read()
@@ -98,6 +115,8 @@ def test_matlab_7_3(recordings, entries):
     [
         ("formats/sigmf_logo_ri16_2ch.sigmf-meta", "2 real channels.*--iq"),
         ("formats/plain_bom.csv", "6 columns.*--iq"),
+        ("formats/rigol_ds1054z.csv", "as in --iq 1,2 "),
+        ("formats/rigol_ds1102e.csv", "as in --iq 1,2 "),
         ("formats/rs_header_3ch.csv", "polar.*--iq"),
         ("formats/rs_2ch_v7.mat", "Ch1_Data.*Ch2_Data.*--variable"),
         ("captures/ad9361_2x2_rx2.mat", "2 channels.*--channel"),

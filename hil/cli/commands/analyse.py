@@ -53,6 +53,8 @@ def replay(
     variable: reading.Variable = None,
     channel: reading.Channel = None,
     iq: reading.Iq = None,
+    num_channels: reading.NumChannels = None,
+    skip_bytes: reading.SkipBytes = None,
 ) -> None:
     """Decode captures blind, and count each receiver's errors or measure your own signal."""
     from hil.analysis.replay import replay
@@ -67,7 +69,9 @@ def replay(
             source,
             waveform=None if waveform is None else load_waveform(waveform),
             receivers=receiver or (),
-            options=reading.read_options(sample_rate, format, variable, channel, iq),
+            options=reading.read_options(
+                sample_rate, format, variable, channel, iq, num_channels, skip_bytes
+            ),
             phase=phase,
             workers=workers,
             scheduler=scheduler,
@@ -108,6 +112,8 @@ def find(
     variable: reading.Variable = None,
     channel: reading.Channel = None,
     iq: reading.Iq = None,
+    num_channels: reading.NumChannels = None,
+    skip_bytes: reading.SkipBytes = None,
 ) -> None:
     """Find known waveforms in a recording, and measure each one's offset and gain."""
     from captures.formats.reader import open_recording
@@ -117,7 +123,9 @@ def find(
         frames, cautions = find_in_file(
             source,
             [open_recording(path) for path in reference],
-            reading.read_options(sample_rate, format, variable, channel, iq),
+            reading.read_options(
+                sample_rate, format, variable, channel, iq, num_channels, skip_bytes
+            ),
             max_cfo_hz,
             advance,
         )

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hil.cli.console import JsonFlag, counting, print_json, stderr, stdout, warn
-from hil.cli.reading import Channel, Format, Iq, SampleRate, Variable, read_options
+from hil.cli.reading import (
+    Channel,
+    Format,
+    Iq,
+    NumChannels,
+    SampleRate,
+    SkipBytes,
+    Variable,
+    read_options,
+)
 
 if TYPE_CHECKING:
     from hil.tasks.exchange import Transfer
@@ -31,16 +40,19 @@ def info(run: RunArgument, as_json: JsonFlag = False) -> None:
         print_json(summary)
     else:
         _show(summary)
-    for warning in opened.warnings():
-        stderr.print(f"hil: {warning}", soft_wrap=True)
-    if opened.warnings():
+    for doubt in opened.header.doubts:
+        warn(doubt)
+    for fault in opened.passed_over():
+        stderr.print(f"hil: {fault}", soft_wrap=True)
+    if opened.passed_over():
         raise typer.Exit(1)
 
 
 @app.command("import", rich_help_panel="Files")
 def import_(
     file: Annotated[
-        Path, typer.Argument(help="SigMF, raw, .npy, WAV, .mat, .wv, iq.tar, CSV or HDF5.")
+        Path,
+        typer.Argument(help="SigMF, raw, .npy, WAV, .mat, .bb, .sdriq, .wv, iq.tar, CSV or HDF5."),
     ],
     out: Annotated[Path, typer.Option(metavar="RUN", help="The new run's folder.")],
     waveform: Annotated[
@@ -54,6 +66,8 @@ def import_(
     variable: Variable = None,
     channel: Channel = None,
     iq: Iq = None,
+    num_channels: NumChannels = None,
+    skip_bytes: SkipBytes = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Bring a recording into the store."""
@@ -61,7 +75,7 @@ def import_(
     from hil.tasks.exchange import import_recording
     from waveforms.frames import build_frame
 
-    options = read_options(sample_rate, format, variable, channel, iq)
+    options = read_options(sample_rate, format, variable, channel, iq, num_channels, skip_bytes)
     sent = None if waveform is None else build_frame(load_waveform(waveform))
     _report(import_recording(file, out, options, sent), as_json)
 
@@ -118,6 +132,7 @@ def _show(summary: dict[str, Any]) -> None:
     rates = ", ".join(format_hz(rate, "S/s") for rate in summary["sample_rates_hz"])
     checked = f"{damaged} damaged" if damaged else "checksums verified"
     checked += f", {len(summary['left_out'])} left out" * bool(summary["left_out"])
+    imported = summary["campaign"].get("imported", {})
     rows = {
         "Captures": f"{summary['captures']:,} {'(complete)' if summary['complete'] else progress}",
         "Origin": summary["origin"],
@@ -129,7 +144,7 @@ def _show(summary: dict[str, Any]) -> None:
         "Flags": _pairs(summary["flags"]),
         "Started": summary["started_utc"],
         "Last capture": summary["last_capture_utc"],
-        "Imported": _pairs(summary["campaign"].get("imported", {})),
+        "Imported": _pairs({key: value for key, value in imported.items() if key != "doubts"}),
         "Software": _pairs(summary["software"]),
     }
     points = [point for point in summary["points"] if point["values"]]

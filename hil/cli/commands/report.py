@@ -45,6 +45,8 @@ def report(
     variable: reading.Variable = None,
     channel: reading.Channel = None,
     iq: reading.Iq = None,
+    num_channels: reading.NumChannels = None,
+    skip_bytes: reading.SkipBytes = None,
 ) -> None:
     """Write one self-contained page of error rates, offsets, constellations and provenance."""
     from hil.inputs.files import load_waveform
@@ -55,7 +57,9 @@ def report(
         request = Request(
             receivers=receiver or (),
             waveform=None if waveform is None else load_waveform(waveform),
-            options=reading.read_options(sample_rate, format, variable, channel, iq),
+            options=reading.read_options(
+                sample_rate, format, variable, channel, iq, num_channels, skip_bytes
+            ),
             simulation=not no_simulation,
             all_captures=all_captures,
             workers=workers,
