@@ -3,14 +3,16 @@
 import errno
 import os
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any, BinaryIO
 
 from waveforms.errors import HilError, InputError
 
 TEMPORARY_SUFFIX = ".unfinished"
+_RENAME_PAUSES_S = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 class WriteError(HilError):
@@ -24,9 +26,8 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
     try:
         with temporary.open("w+b") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+            sync_file(file)
+        rename(temporary, path)
         sync_folder(path.parent)
     except OSError as error:
         raise write_error(path, error) from error
@@ -51,15 +52,42 @@ def write_error(path: Path, error: OSError) -> WriteError:
     return WriteError(f"cannot write {path}: {cause}")
 
 
+def rename(old: Path, new: Path) -> None:
+    """Over a file or an empty folder, if one is there.
+
+    Windows refuses while any program has either open, as virus scanners and indexers briefly do.
+    """
+    if old.is_dir() and new.is_dir():  # Only POSIX replaces an empty folder by itself.
+        new.rmdir()
+    for pause_s in _RENAME_PAUSES_S:
+        with suppress(PermissionError):
+            old.replace(new)
+            return
+        time.sleep(pause_s)
+    old.replace(new)
+
+
+def sync_file(file: IO[Any]) -> None:
+    """Make what has been written survive a power cut."""
+    file.flush()
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":  # There fsync leaves it in the drive's own cache.
+        import fcntl
+
+        with suppress(OSError):  # Not every file system offers more.
+            fcntl.fcntl(file.fileno(), fcntl.F_FULLFSYNC)
+
+
 def sync_folder(folder: Path) -> None:
     """Make a rename survive a power cut, on the systems that offer this."""
-    if sys.platform == "win32":
+    if not hasattr(os, "O_DIRECTORY"):  # Windows cannot open a folder.
         return
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some network file systems.
+        # Some network file systems cannot.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
             raise
     finally:
         os.close(descriptor)

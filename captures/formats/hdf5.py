@@ -15,6 +15,7 @@ from captures.formats.channels import Channels, Numbers, find_axes, part_names, 
 from captures.formats.matlab import variable_carrier, variable_rate
 from captures.formats.naming import stated_carrier
 from captures.formats.options import ReadOptions
+from captures.hdf5_file import open_hdf5
 from captures.recording import Recording
 from waveforms.errors import InputError
 
@@ -32,7 +33,7 @@ def is_hdf5(head: bytes) -> bool:
 
 
 def read_hdf5(path: Path, options: ReadOptions) -> Recording:
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         if "rf_data_index" in file or "digital_rf_version" in file.attrs:
             raise InputError(DIGITAL_RF)
         arrays: dict[str, Callable[[], Channels]] = {}
@@ -93,7 +94,7 @@ def _channels(path: Path, dataset: h5py.Dataset, scalars: Mapping[str, float]) -
         where[time_axis] = slice(start, stop)
         if channel_axis is not None:
             where[channel_axis] = slice(lowest, max(chosen) + 1)
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             values = np.moveaxis(file[name][tuple(where)], time_axis, -1)
         rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
         return [_as_columns(rows[0][fields[k]] if fields else rows[k - lowest]) for k in chosen]

@@ -1,8 +1,10 @@
 """Open any recording. `hil import`, `hil find` and `hil replay` all come through here."""
 
 import csv
+import errno
 import lzma
 import math
+import os
 import struct
 import tarfile
 import tokenize
@@ -187,5 +189,8 @@ def _explained(path: Path, kind: str) -> Iterator[None]:
     except _DAMAGE as error:
         if isinstance(error, PermissionError | FileNotFoundError):
             raise InputError(f"{path}: {error.strerror}") from None
+        # A damaged header can ask for an impossible offset. Any other code is the system's fault.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
+            raise HilError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from error
         cause = "".join(c if c.isprintable() else " " for c in str(error))[:160]
         raise InputError(f"{path}: truncated or damaged {kind} ({cause})") from error

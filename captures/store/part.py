@@ -1,6 +1,7 @@
 """Read one part. It needs nothing from the rest of its run."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -13,6 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from captures.hdf5_file import open_hdf5
 from captures.recording import Pairs, Recording, pairs_shape
 from captures.store.arrays import Arrays, LazyArray, from_plain
 from captures.store.chunks import read_samples
@@ -49,7 +51,7 @@ class Part:
         self.seal = check_seal(self.path, samples=False)
         self.format = self.seal.format
         self._identity = PartIdentity(self.path.absolute(), changed_ns(self.path), self.seal)
-        with _blaming(self.path), h5py.File(self.path, "r") as file:
+        with _blaming(self.path), open_hdf5(self.path, is_sealed=True) as file:
             self._header = json.loads(file["header"][()])
             self.run = RunIdentity(self._header["fingerprint"], self._header["started_utc"])
             given = file["given"] if self.format > 1 else {}
@@ -121,7 +123,7 @@ class Part:
 def changed_ns(path: Path) -> int:
     """When a file last changed. A copy may keep an old mtime, and Windows' ctime is its birth."""
     status = path.stat()
-    return max(status.st_ctime_ns, status.st_mtime_ns)
+    return status.st_mtime_ns if sys.platform == "win32" else status.st_ctime_ns
 
 
 def close_parts() -> None:
@@ -174,7 +176,7 @@ def _verified(part: PartIdentity) -> Callable[[str], h5py.Dataset]:
     if check_seal(part.path, samples=True) != part.seal:
         raise DamagedPartError(part.path, "it was replaced while it was being read")
     with _blaming(part.path):
-        return cache(h5py.File(part.path, "r").__getitem__)
+        return cache(open_hdf5(part.path, is_sealed=True).__getitem__)
 
 
 @contextmanager

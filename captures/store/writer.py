@@ -15,6 +15,7 @@ from captures.atomic import (
     WriteError,
     atomic_file,
     make_folder,
+    rename,
     sync_folder,
     write_error,
 )
@@ -168,7 +169,9 @@ class RunWriter:
 
 def _set_aside(path: Path, suffix: str) -> Path:
     names = (f"{path.name}{f'.{n}' * (n > 1)}{suffix}" for n in itertools.count(1))
-    return path.rename(next(new for new in map(path.with_name, names) if not new.exists()))
+    renamed = next(new for new in map(path.with_name, names) if not new.exists())
+    rename(path, renamed)
+    return renamed
 
 
 class _Batch:

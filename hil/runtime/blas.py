@@ -13,6 +13,7 @@ ONE_THREAD_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",  # macOS's Accelerate
 }
 
 _lock, _limit, _holders = threading.Lock(), ExitStack(), 0

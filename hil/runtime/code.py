@@ -9,6 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 _PACKAGES = ("waveforms", "captures", "hil")
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
+_CHANGED = "st_mtime_ns" if sys.platform == "win32" else "st_ctime_ns"  # there, ctime is birth
 _IMPORTED_NS = time.time_ns()  # `import hil` imports this module
 
 
@@ -20,7 +21,7 @@ def code_digest() -> str | None:
     """
     try:
         sources, digest = _read_sources()
-        changed_ns = [path.stat().st_ctime_ns for path in sources]
+        changed_ns = [getattr(path.stat(), _CHANGED) for path in sources]
     except OSError:
         return None
     return digest if changed_ns and max(changed_ns) < _IMPORTED_NS else None

@@ -14,6 +14,7 @@ from contextlib import suppress
 from typing import Generic, Self, TypeVar
 
 from hil.runtime.blas import ONE_THREAD_ENVIRONMENT
+from hil.runtime.system import own_process_group
 from waveforms.errors import HilError
 
 _NICENESS = 5
@@ -33,7 +34,7 @@ class Worker(Generic[_Task, _Result]):
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # It would write across a progress bar, or the UI.
             env=os.environ | ONE_THREAD_ENVIRONMENT | {"PYTHONPATH": paths},
-            process_group=0,  # Ctrl-C is for the parent, which then ends this.
+            **own_process_group(),  # Ctrl-C is for the parent, which then ends this.
         )
         self._courier = ThreadPoolExecutor(1, "hil-worker")
         self._courier.submit(self._send, function)

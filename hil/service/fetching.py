@@ -1,13 +1,12 @@
 """Copy a run from the service. It appears whole and verified, or not at all."""
 
-import os
 import secrets
 import shutil
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from captures.atomic import TEMPORARY_SUFFIX, sync_folder, write_error
+from captures.atomic import TEMPORARY_SUFFIX, rename, sync_file, sync_folder, write_error
 from captures.store.run import open_run, part_path
 from hil.campaign.cost import check_space
 from hil.service.client import Client
@@ -35,7 +34,7 @@ def fetch_run(
         _verify(staging, job)
         sync_folder(staging)
         _refuse_to_overwrite(out)
-        staging.rename(out)
+        rename(staging, out)
         sync_folder(staging.parent)
     except OSError as error:
         raise write_error(out, error) from None
@@ -64,8 +63,7 @@ def _download(
                 break
         if file.tell() != part.bytes:
             raise HilError(f"job {job_id}: {path.name} did not arrive as listed: fetch it again")
-        file.flush()
-        os.fsync(file.fileno())
+        sync_file(file)
 
 
 def _verify(folder: Path, job: JobDetail) -> None:

@@ -14,6 +14,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hil.runtime.system import own_process_group
 from hil.service.errors import ServiceUnreachableError
 from waveforms.errors import HilError
 
@@ -90,7 +91,7 @@ class Scorer:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     text=True,
-                    start_new_session=True,  # Ctrl-C is for the service, which then ends this.
+                    **own_process_group(),  # Ctrl-C is for the service, which then ends this.
                 )
             return self._process
 

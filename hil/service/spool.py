@@ -98,8 +98,9 @@ def open_spool(runs: Path) -> Iterator[Spool]:
             stack.enter_context(locked(folder))
         except OSError as error:
             raise write_error(folder, error) from None
-        except InputError:
-            raise HilError(f"{runs}: another service uses this folder: choose --runs") from None
+        except InputError as error:
+            fix = "; ".join(filter(None, ["choose --runs", error.fix]))
+            raise HilError(f"{runs}: another service uses this folder: {fix}") from None
         for leftover in folder.glob(f".*{TEMPORARY_SUFFIX}"):
             leftover.unlink()
         yield Spool(runs)

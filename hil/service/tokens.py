@@ -6,10 +6,9 @@ import re
 import secrets
 import stat
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 
-from captures.atomic import write_error
+from captures.atomic import rename, sync_file, write_error
 from waveforms.errors import InputError
 
 _TOKEN = re.compile(r"[!-~]{32,256}")
@@ -47,10 +46,17 @@ def create_token(path: Path) -> None:
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=".token-") as file:
-            print(secrets.token_urlsafe(32), file=file, flush=True)
-            os.fsync(file.fileno())
-            with suppress(FileExistsError):
-                os.link(file.name, path)
+        descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".token-")
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(f"{secrets.token_urlsafe(32)}\n".encode())
+                sync_file(file)
+            try:
+                os.link(name, path)
+            except OSError:  # Another service came first, or this file system has no links.
+                if not path.exists():
+                    rename(Path(name), path)
+        finally:
+            Path(name).unlink(missing_ok=True)
     except OSError as error:
         raise write_error(path, error) from None

@@ -1,6 +1,7 @@
 """Dialogs. Escape closes any of them, and the mute key works through all."""
 
 import asyncio
+import os
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -199,7 +200,7 @@ class _PathSuggester(Suggester):
 
 
 def _complete(typed: str) -> str | None:
-    folder, slash, start = typed.rpartition("/")
+    folder, slash, start = typed.rpartition(os.sep if os.sep in typed else "/")
     try:
         names = sorted(path.name for path in as_path(folder + slash).iterdir())
     except (OSError, HilError):

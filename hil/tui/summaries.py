@@ -1,5 +1,6 @@
 """What the screens say of a plan, a run, a point and a capture."""
 
+import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -52,7 +53,7 @@ def of_run(index: RunIndex, warnings: list[str]) -> Content:
         "antennas": ", ".join(map(str, sorted(index.antennas))) * (index.antennas != {1}),
         "started": _time(header.started_utc),
     }
-    shorter = (warning.replace(f"{index.path}/", "") for warning in warnings)
+    shorter = (warning.replace(f"{index.path}{os.sep}", "") for warning in warnings)
     return lines([*(plain(warning, WARN) for warning in shorter), facts(summary)])
 
 

@@ -1,6 +1,5 @@
 """`hil demo`."""
 
-import shlex
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,6 +8,7 @@ import typer
 from rich.text import Text
 
 from hil.cli.console import JsonFlag, print_json, stdout
+from hil.runtime.system import command_line
 
 if TYPE_CHECKING:
     from hil.analysis.results import Results
@@ -38,7 +38,7 @@ def demo(
         return
     _print_comparison(results)
     stdout.print("\n< marks a 95 % bound, where there was no error.", style="dim")
-    stdout.print(f"Every figure: hil replay {shlex.quote(str(folder))}", soft_wrap=True)
+    stdout.print(f"Every figure: hil replay {command_line(folder)}", soft_wrap=True)
 
 
 def _print_comparison(results: "Results") -> None:

@@ -1,12 +1,12 @@
 """`hil run`."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hil.cli.console import CsvFile, JsonFlag, Workers, counting, print_json, stdout, warn
+from hil.runtime.system import command_line
 
 if TYPE_CHECKING:
     from hil.campaign.plan import Plan
@@ -58,7 +58,7 @@ def run(
     again += ["--bench", bench] if bench else []
     again += ["--workers", str(workers)] if workers else []
     with raising_on_signals():
-        _record(plan, folder, resume=resume, resume_command=shlex.join([*again, "--resume"]))
+        _record(plan, folder, resume=resume, resume_command=command_line(*again, "--resume"))
         _replay(plan, folder, workers, as_json=json, csv=csv)
 
 
@@ -96,7 +96,7 @@ def _replay(
                 folder, receivers=plan.campaign.receivers, workers=workers, on_progress=advance
             )
     except KeyboardInterrupt:
-        command = shlex.join(["hil", "replay", str(folder)])
+        command = command_line("hil", "replay", folder)
         raise HilError(f"stopped after recording. The run is complete: {command}") from None
     print_results(results, as_json, csv)
 

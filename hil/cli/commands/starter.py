@@ -1,12 +1,12 @@
 """`hil init` and `hil presets`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from hil.cli.console import JsonFlag, print_json, stdout
+from hil.runtime.system import command_line
 
 app = typer.Typer()
 
@@ -26,7 +26,7 @@ def init(
         return
     for path, is_new in files.items():
         stdout.print(f"Wrote {path}" if is_new else f"Kept {path}, which exists", soft_wrap=True)
-    stdout.print(f"Next: hil run {shlex.quote(str(folder / 'campaign.toml'))}", soft_wrap=True)
+    stdout.print(f"Next: hil run {command_line(folder / 'campaign.toml')}", soft_wrap=True)
 
 
 @app.command(rich_help_panel="Start")

@@ -1,5 +1,7 @@
 """The two rows above every screen and dialog: where you are, and what the bench is doing."""
 
+from pathlib import PurePath
+
 from textual.app import ComposeResult
 from textual.containers import Horizontal, Vertical
 from textual.widgets import Static
@@ -80,4 +82,4 @@ class StatusBar(Vertical):
 
 
 def _tail(name: str) -> str:
-    return name.rpartition("/")[2]
+    return PurePath(name).name or name
