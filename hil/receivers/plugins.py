@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.receivers.batch import Frames
+from hil.receivers.detection.soft import SoftSymbols
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.errors import HilError, InputError
 from waveforms.frames import FrameFormat, modulate
@@ -97,7 +98,8 @@ class ReceivedFrames:
         samples[f, n] = sum_i exp(j 2 pi cfo_hz[f, i] n / sample_rate_hz)
                         * sum_k taps[f, i, k] x_i[n - data_start - k] + noise
 
-    A receiver is any callable that takes this and gives soft symbols, (n_frames, n_symbols).
+    A receiver is any callable that takes this and gives soft symbols, (n_frames, n_symbols). It may
+    give their variances too, for a channel code's decoder, as a pair (symbols, variance).
 
     With several `antennas`, `samples`, `taps` and `noise_power` have an axis for them after that of
     the frames. A receiver gets them only if its attribute `all_antennas` is true, and otherwise the
@@ -128,7 +130,7 @@ class DecodedFrames(ReceivedFrames):
     crc_ok: BoolArray | None  # (n_frames,), or None without a channel code
 
 
-UserReceiver = Callable[[ReceivedFrames], ArrayLike]
+UserReceiver = Callable[[ReceivedFrames], ArrayLike | tuple[ArrayLike, ArrayLike]]
 
 
 def takes_all_antennas(receiver: UserReceiver) -> bool:
@@ -154,13 +156,18 @@ def received_fields(frames: Frames, *, all_antennas: bool) -> dict[str, Any]:
     }
 
 
-def decode_with(receiver: UserReceiver, frames: Frames) -> ComplexArray:
+def decode_with(receiver: UserReceiver, frames: Frames) -> SoftSymbols:
     """Run a user's receiver."""
     received = ReceivedFrames(**received_fields(frames, all_antennas=takes_all_antennas(receiver)))
-    symbols = np.asarray(receiver(received))
+    given: Any = receiver(received)
+    # A tuple of two frames' rows is no pair of arrays.
+    is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2
+    symbols, variance = map(np.asarray, given) if is_pair else (np.asarray(given), None)
     if symbols.dtype.kind not in "iufc":
         raise HilError(f"receiver {name_of(receiver)!r} must give an array of soft symbols")
-    return np.ascontiguousarray(symbols, np.complex64)
+    if variance is not None and variance.dtype.kind not in "iuf":
+        raise HilError(f"receiver {name_of(receiver)!r} must give real variances")
+    return SoftSymbols(np.ascontiguousarray(symbols, np.complex64), variance)
 
 
 def name_of(receiver: UserReceiver) -> str:

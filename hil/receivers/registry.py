@@ -14,7 +14,8 @@ from hil.receivers.decode import decode
 from hil.receivers.detection.cancellation import cljl, conventional, hl, pic
 from hil.receivers.detection.exact import joint, ml, zf
 from hil.receivers.detection.long_prefix import long_cp
-from hil.receivers.detection.soft import SoftSymbols, calibrated
+from hil.receivers.detection.soft import SoftSymbols
+from hil.receivers.scatter import variance_of
 from waveforms.arrays import ComplexArray
 from waveforms.errors import HilError, InputError
 from waveforms.layout import Layout
@@ -26,6 +27,7 @@ MAX_ML_BITS = 16
 # A block's exact model is a dense matrix with two rows a symbol.
 MAX_EXACT_SYMBOLS = 2048
 
+Output = ComplexArray | SoftSymbols
 Need = Callable[[Layout], str | None]
 """Says what a layout lacks, if anything."""
 
@@ -42,9 +44,9 @@ class ReceiverAlgorithm:
     uses_antennas: bool = True  # or else only the first
 
     @classmethod
-    def of(cls, name: str, symbols_of: Callable[[Frames], ComplexArray]) -> Self:
-        """From a function that gives only symbols. Their scatter then gives their variance."""
-        return cls(name, partial(_with_scatter, name, symbols_of))
+    def of(cls, name: str, symbols_of: Callable[[Frames], Output]) -> Self:
+        """From anyone's function. If it gives only symbols, their scatter gives their variance."""
+        return cls(name, partial(_checked, name, symbols_of))
 
     def decode(self, frames: Frames) -> ComplexArray:
         return self.detect(frames, False).mean
@@ -58,22 +60,24 @@ class ReceiverAlgorithm:
         return self.need(layout) if self.need else None
 
 
-def _with_scatter(
-    name: str, symbols_of: Callable[[Frames], ComplexArray], frames: Frames, with_variance: bool
+def _checked(
+    name: str, symbols_of: Callable[[Frames], Output], frames: Frames, with_variance: bool
 ) -> SoftSymbols:
-    symbols, constellation = (
-        np.asarray(symbols_of(frames), np.complex64),
-        frames.layout.constellation,
-    )
-    shape = len(frames), frames.layout.n_symbols
+    given, shape = symbols_of(frames), (len(frames), frames.layout.n_symbols)
+    symbols, variance = given if isinstance(given, SoftSymbols) else (given, None)
+    symbols = np.asarray(symbols, np.complex64)
     if symbols.shape != shape or not np.isfinite(symbols).all():
         raise HilError(
             f"receiver {name!r} must give finite symbols of shape {shape} (got {symbols.shape})"
         )
-    if not with_variance:
-        return SoftSymbols(symbols)
-    scatter = np.mean(np.abs(symbols - constellation.nearest(symbols)) ** 2, axis=1, keepdims=True)
-    return SoftSymbols(symbols, calibrated(symbols, np.broadcast_to(scatter, shape), constellation))
+    if variance is None:
+        return SoftSymbols(symbols, variance_of(symbols, frames) if with_variance else None)
+    if variance.shape not in (shape, (len(frames), 1)) or not np.all(variance > 0):
+        raise HilError(
+            f"receiver {name!r} must give positive variances of shape {shape}, or one for each "
+            f"frame as {len(frames), 1} (got {variance.shape})"
+        )
+    return SoftSymbols(symbols, np.broadcast_to(variance, shape))
 
 
 def _no_symbols(frames: Frames, with_variance: bool) -> SoftSymbols:

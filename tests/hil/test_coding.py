@@ -20,7 +20,7 @@ from hil.tui.text import scores
 from tests.hil.campaign.test_relaying import AWGN, relay_plan
 from tests.hil.radio import to_antennas
 from waveforms.coding.demapping import log_likelihood_ratios
-from waveforms.errors import InputError
+from waveforms.errors import HilError, InputError
 from waveforms.frames import build_frame
 from waveforms.layout import Waveform
 
@@ -107,6 +107,40 @@ def test_of_the_bits_given_a_one_percent_chance_of_error_so_many_are_wrong(
         # An estimate's own error is known only on average, which leaves heavier tails.
         most = 1.4 if knowledge == "perfect" else 1.8
         assert 0.7 < wrong[given].sum() / chance[given].sum() < most
+
+
+def divide(frames):
+    """A user's receiver for `ALONE`: symbols, and their variances."""
+    bodies = frames.samples[:, frames.data_start :][:, : 16 * 80].reshape(-1, 16, 80)[..., 16:]
+    gains = 10 ** (-14 / 20) * np.fft.fft(frames.taps[:, :1], 64)
+    symbols = np.fft.fft(bodies, norm="ortho") / gains
+    variance = np.broadcast_to(frames.noise_power[:, None, None] / np.abs(gains) ** 2, bodies.shape)
+    return tuple(np.fft.fftshift(x, -1).reshape(len(x), -1) for x in (symbols, variance))
+
+
+@pytest.mark.parametrize("coding", ["conv-1/2", "ldpc-1/2"])
+def test_a_plug_in_may_give_variances_or_only_symbols_or_only_decisions(coding):
+    def symbols(frames):
+        return divide(frames)[0]
+
+    def decisions(frames):
+        return (np.sign(symbols(frames).real) + 1j * np.sign(symbols(frames).imag)) / 2**0.5
+
+    study = {"waveform": ALONE | {"coding": coding}, "channel": {"taps": 8}, "max_bits": 2e5}
+    study |= {"min_errors": 10**9, "sweep": {"snr_db": 5}}
+    ours, pair, soft, hard = hil.simulate(
+        study, receivers=["conventional", divide, symbols, decisions]
+    )
+    assert ours["frame_errors"] > 20
+    assert [pair["fer"], soft["fer"]] == pytest.approx([ours["fer"]] * 2, rel=0.2)
+    assert 1.3 * soft["fer"] < hard["fer"] < 1 and hard["raw_ber"] == soft["raw_ber"]
+
+
+@pytest.mark.parametrize("variance", [np.ones(3), np.zeros((1, 1)), [[np.nan]], [[1j]]])
+def test_variances_that_make_no_sense_are_refused(variance):
+    with pytest.raises(HilError, match=r"must give \w+ variances"):
+        study = {"waveform": ALONE, "max_bits": 1}
+        hil.simulate(study, receivers=[lambda frames: (divide(frames)[0], variance)])
 
 
 def test_a_coded_campaign_replays_and_reports(tmp_path):
