@@ -72,6 +72,7 @@ def characterise_open(bench: Bench, frame: Frame) -> dict[str, Any]:
     return to_json_values(
         {
             "simulated": config.origin != "hardware",
+            "origin": config.origin,
             "sync": config.sync,
             "carrier_hz": config.carrier_hz,
             "sample_rate_hz": layout.sample_rate_hz,

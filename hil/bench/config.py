@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from captures.origin import Origin
 from hil.inputs.files import locate, read_toml
 from instruments.config import InstrumentConfig
 from instruments.sim.config import MAX_ANTENNAS, Simulation
@@ -17,7 +18,6 @@ from waveforms.units import Count, Decibels, Hertz, Number
 SyncMode = Literal["shared", "trigger", "closed-loop"]
 PathKind = Literal["cable", "antennas"]
 # Where samples come from: instruments, the real drivers talking to emulators, or this process.
-Origin = Literal["hardware", "emulated", "simulated"]
 Antennas = Annotated[Count, Field(ge=1, le=MAX_ANTENNAS)]
 SIMULATE_PREFIX = "sim:"
 

@@ -127,7 +127,7 @@ def _show_characterisation(found: dict[str, Any]) -> None:
     from waveforms.units import format_hz
 
     stdout.print(
-        f"{'Simulated bench' if found['simulated'] else 'Bench'} at "
+        f"{found['origin'].capitalize()} bench at "
         f"{format_hz(found['carrier_hz'])}, {format_hz(found['sample_rate_hz'], 'S/s')}, "
         f"{found['sync']} sync. Noise floor {found['noise_dbfs']:.1f} dBFS; "
         f"SNR up to {found['max_snr_db']:.0f} dB."
