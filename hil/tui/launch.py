@@ -13,7 +13,7 @@ from pathlib import Path
 from types import FrameType
 
 from hil.bench.config import BenchConfig
-from hil.bench.safety.signals import ENDING_SIGNALS
+from hil.bench.safety.signals import ENDING_SIGNALS, outlast_console
 from hil.tui.app import HilApp
 from waveforms.errors import HilError
 
@@ -104,6 +104,7 @@ def _ending_on_signals(app: HilApp) -> Iterator[list[int]]:
         if len(received) == 1:
             threading.Thread(target=end, name="hil-signal", daemon=True).start()
 
+    outlast_console()
     previous = {number: signal.signal(number, handle) for number in ENDING_SIGNALS}
     try:
         yield received

@@ -49,6 +49,8 @@ _EXTRAS = {
     "dac_rate": (DAC, "voltage0", True, "sampling_frequency"),
     "adc_rate": (ADC, "voltage0", False, "sampling_frequency"),
 }
+# The radio answers with Linux's error numbers. These two differ on Windows and macOS.
+_RADIO_EOPNOTSUPP, _RADIO_ETIMEDOUT = 95, 110
 
 
 class IioConnection:
@@ -267,10 +269,10 @@ def _explain(name: str, error: OSError, doing: str, timed_out: bool) -> Instrume
         return BusyError(name, "another program is using the radio", fix)
     if error.errno == errno.ENOMEM:
         return SettingRefusedError(name, f"the radio ran out of memory {doing}", "ask for fewer")
-    if error.errno in (errno.EINVAL, errno.EOPNOTSUPP, errno.EFAULT):
+    if error.errno in (errno.EINVAL, errno.EOPNOTSUPP, _RADIO_EOPNOTSUPP, errno.EFAULT):
         return SettingRefusedError(name, f"the radio refused {doing} ({error.strerror})")
     # libiio reports its own timeout as a broken pipe.
-    if error.errno == errno.ETIMEDOUT or timed_out:
+    if error.errno in (errno.ETIMEDOUT, _RADIO_ETIMEDOUT) or timed_out:
         return InstrumentTimeoutError(name, f"timed out {doing}")
     return UnreachableError(name, f"the connection was lost while {doing} ({error.strerror})")
 

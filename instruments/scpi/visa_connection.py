@@ -9,6 +9,7 @@ import os
 import reprlib
 import socket
 import struct
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -54,9 +55,8 @@ class VisaConnection:
         if self._socket:
             with contextlib.suppress(OSError):
                 # Discard what is still unsent, which could switch an output on later.
-                self._socket.setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
+                linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
                 self._socket.shutdown(socket.SHUT_RDWR)
             self._close()
         elif self._resource:

@@ -17,6 +17,8 @@ _XO_REACH_HZ = 8000
 _BOOT_TX_GAIN_DB = -10.0
 _FIR_HEADER = re.compile(r"RX 3 GAIN -?\d+ DEC ([124])\nTX 3 GAIN (-?\d+) INT \1\n")
 
+# The radio runs Linux. The other error numbers that it gives are the same on every system.
+EOPNOTSUPP, ETIMEDOUT = 95, 110
 GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 _STATES = ("sleep", "wait", "alert", "fdd")
 
@@ -131,7 +133,7 @@ class Chip:
     def set_rx_gain(self, channel: int, gain_db: float) -> None:
         low, high = self.rx_gain_range_db
         if self.gain_mode[channel] != "manual":
-            raise refusal(errno.EOPNOTSUPP)
+            raise refusal(EOPNOTSUPP)
         within(math.trunc(gain_db), -math.inf, high)
         self.rx_gain_db[channel] = max(low, math.trunc(gain_db))
 

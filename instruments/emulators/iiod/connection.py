@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from instruments.emulators.iiod.attributes import ADC, DAC, Attribute, Key
-from instruments.emulators.iiod.chip import refusal, within
+from instruments.emulators.iiod.chip import ETIMEDOUT, refusal, within
 from instruments.emulators.iiod.context import Context
 from instruments.emulators.iiod.cores import Core
 
@@ -145,7 +145,7 @@ class Connection:
         missing = core.block_samples - (core.blocks * core.block_samples - core.port.room)
         if missing / core.port.sample_rate_hz > self._radio.timeout_s:
             self._radio.air.advance(self._radio.timeout_s)
-            raise refusal(errno.ETIMEDOUT)
+            raise refusal(ETIMEDOUT)
         mask = b"%08x\n" % core.mask  # goes with the first chunk only
         while wanted:
             chunk = self._radio.receive()[:wanted]
