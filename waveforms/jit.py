@@ -17,10 +17,8 @@ from numba.extending import register_jitable
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Reordering lets sums vectorise; infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-    "error_model": "numpy",
-}
+FAST_MATH = ("reassoc", "contract", "nsz", "arcp")
+_OPTIONS: dict[str, Any] = {"fastmath": set(FAST_MATH), "error_model": "numpy"}
 # Compiled code takes its helpers by `from module import name`, which is how the cache finds them.
 _IMPORTED_MODULE = re.compile(r"^from ([\w.]+) import", re.MULTILINE)
 
