@@ -21,7 +21,7 @@ from waveforms.errors import HilError, InputError
 from waveforms.layout import Layout
 from waveforms.settings import suggest
 
-DEFAULT_RECEIVERS = ("joint", "pic", KNOWN_SIGNAL)  # the first that fits
+DEFAULT_RECEIVERS = ("joint", KNOWN_SIGNAL)  # the first that fits
 MAX_PIC_STAGES = 32
 MAX_ML_BITS = 16
 # A block's exact model is a dense matrix with two rows a symbol.
@@ -166,7 +166,6 @@ RECEIVERS = {
             "joint",
             partial(decode, detector=joint, twice=True),
             "Near-optimal detection on every usable sample; the default",
-            _needs_modest_block,
         ),
         ReceiverAlgorithm(
             KNOWN_SIGNAL,
@@ -194,7 +193,7 @@ def choose_receivers(
 ) -> list[ReceiverAlgorithm]:
     """Look receivers up, and refuse any that do not fit. With none wanted, take the default."""
     fitting = fitting_receivers(layout, antennas)
-    wanted = wanted or [next((name for name in DEFAULT_RECEIVERS if name in fitting), "pic")]
+    wanted = wanted or [next((name for name in DEFAULT_RECEIVERS if name in fitting), "joint")]
     chosen = [look_up(each) if isinstance(each, str) else each for each in wanted]
     for receiver in chosen:
         if lacking := receiver.lacks(layout, antennas):

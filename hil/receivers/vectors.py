@@ -6,46 +6,58 @@ import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.jit import leaf
+from waveforms.lane_arrays import load, store
+from waveforms.lanes import N_LANES, lanes, total
 
-# Sums over a multiple of this many samples take half the time of those with a remainder.
-VECTOR_SAMPLES = 32
+# Single precision would lose more than its last digit in a longer sum.
+_SUMMED_SAMPLES = 512
 
 
 def summed_power(by_antenna: Iterable[ComplexArray]) -> FloatArray:
     """sum_a |x_a|^2, with one antenna's array in memory at a time."""
-    total = None
+    summed = None
     for values in by_antenna:
         power = np.abs(values)
         power *= power
-        total = power if total is None else np.add(total, power, out=total)
-    assert total is not None
-    return total
+        summed = power if summed is None else np.add(summed, power, out=summed)
+    assert summed is not None
+    return summed
 
 
 @leaf
-def inner(first: ComplexArray, second: ComplexArray) -> np.complex64:
+def inner(first: ComplexArray, second: ComplexArray) -> complex:
     """The sum of conj(first) * second, over the length of `second`."""
-    total = np.complex64(0)
-    for n in range(len(second)):
-        total += first[n].conjugate() * second[n]
-    return total
+    n_whole, result = len(second) & -N_LANES, 0j
+    for begin in range(0, n_whole, _SUMMED_SAMPLES):
+        straight = crossed = lanes(0j)
+        for n in range(begin, min(begin + _SUMMED_SAMPLES, n_whole), N_LANES):
+            left, right = load(first, n), load(second, n)
+            straight, crossed = straight + left.real * right, crossed + left.imag * right
+        result += complex(total(straight.real + crossed.imag), total(straight.imag - crossed.real))
+    for n in range(n_whole, len(second)):
+        result += first[n].conjugate() * second[n]
+    return result
 
 
 @leaf
 def energy(samples: ComplexArray) -> float:
-    return np.float64(inner(samples, samples).real)
+    return inner(samples, samples).real
 
 
 @leaf
-def add_scaled(target: ComplexArray, scale: np.complex64, source: ComplexArray) -> None:
-    for n in range(len(target)):
+def add_scaled(target: ComplexArray, scale: complex, source: ComplexArray) -> None:
+    n_whole = len(target) & -N_LANES
+    for n in range(0, n_whole, N_LANES):
+        store(target, n, load(target, n) + load(source, n) * scale)
+    for n in range(n_whole, len(target)):
         target[n] += scale * source[n]
 
 
 @leaf
 def multiply(target: ComplexArray, first: ComplexArray, second: ComplexArray) -> None:
-    for n in range(len(target)):
-        target[n] = first[n] * second[n]
+    """For a multiple of `N_LANES` samples."""
+    for n in range(0, len(target), N_LANES):
+        store(target, n, load(first, n) * load(second, n))
 
 
 @leaf
@@ -59,15 +71,15 @@ def turn(cycles: float) -> complex:
 
 
 @leaf
-def fill_cfo_phasor(out: ComplexArray, first_cycles: float, cfo_per_sample: float) -> None:
-    """out[n] = exp(j 2 pi (first + cfo n)), by doubling the part that is filled."""
-    out[0] = turn(first_cycles)
-    filled, step = 1, turn(cfo_per_sample)
-    while filled < len(out):
-        rest, short_step = out[filled : 2 * filled], np.complex64(step)
-        for n in range(len(rest)):
-            rest[n] = out[n] * short_step
-        filled, step = 2 * filled, step * step
+def fill_cfo_phasor(out: ComplexArray, cfo_per_sample: float) -> None:
+    """out[n] = exp(j 2 pi cfo n), for a multiple of `N_LANES` samples."""
+    step, stride = turn(cfo_per_sample), 1 + 0j
+    for n in range(N_LANES):
+        out[n], stride = stride, stride * step
+    first, turned = load(out, 0), stride
+    for n in range(N_LANES, len(out), N_LANES):
+        store(out, n, first * turned)
+        turned *= stride
 
 
 @leaf

@@ -63,7 +63,7 @@ class _AmplifiedFrames(Frames):
 
     def model(self) -> OfdmModel:
         model = OfdmModel(self.layout, self.samples, self.origin, self.estimate)
-        model.data.response *= self._gains[:, None]
+        model.response[..., : model.cells.n_data] *= self._gains[:, None]
         return model
 
 

@@ -10,7 +10,7 @@ The second form gives the variance: L's noise gain, and the interference that re
 
 from hil.receivers.detection.soft import SoftSymbols, decision_doubt, interference_power
 from hil.receivers.models.block_group import BlockGroup
-from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.arrays import FloatArray
 
 
 def conventional(group: BlockGroup, with_variance: bool) -> SoftSymbols:
@@ -29,15 +29,16 @@ def pic(group: BlockGroup, with_variance: bool, n_stages: int) -> SoftSymbols:
     than the unsliced symbols in print.
     """
     soft, previous = conventional(group, with_variance), None
+    combiner = group.combiner(matched=False)
     for _ in range(n_stages - 1):
         decisions = group.layout.constellation.nearest(soft.mean)
         mean, variance = soft.mean, _variance_after(group, soft, matched=False)
         # A frame whose decisions have not changed would come out the same again.
         changed = None if previous is None else (decisions != previous).any(axis=(1, 2))
         if changed is None or changed.all():
-            mean = _cancel(group, decisions, matched=False)
+            mean = combiner.combine(decisions)
         elif changed.any():
-            mean[changed] = _cancel(group.only(changed), decisions[changed], matched=False)
+            mean[changed] = combiner.combine(decisions, changed.nonzero()[0])
         soft, previous = SoftSymbols(mean, variance), decisions
     return soft
 
@@ -55,23 +56,13 @@ def cljl(group: BlockGroup, with_variance: bool) -> SoftSymbols:
 def hl(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     """`cljl`, and one stage of cancellation: Li's baseline [22], after Huang and Letaief, 2005."""
     first = cljl(group, with_variance)
-    mean = _cancel(group, group.layout.constellation.nearest(first.mean), matched=True)
+    mean = group.combiner(matched=True).combine(group.layout.constellation.nearest(first.mean))
     return SoftSymbols(mean, _variance_after(group, first, matched=True))
-
-
-def _combine(group: BlockGroup, samples: ComplexArray, matched: bool) -> ComplexArray:
-    """L."""
-    cells = group.match(samples) if matched else group.demodulate(samples)
-    return group.combiner(matched=matched).combine(cells)
 
 
 def _first_stage(group: BlockGroup, with_variance: bool, matched: bool) -> SoftSymbols:
     variance = _variance(group, 1.0, matched) if with_variance else None
-    return SoftSymbols(_combine(group, group.observed, matched), variance)
-
-
-def _cancel(group: BlockGroup, decisions: ComplexArray, matched: bool) -> ComplexArray:
-    return decisions + _combine(group, group.residual(decisions), matched)
+    return SoftSymbols(group.combiner(matched=matched).combine(), variance)
 
 
 def _variance_after(group: BlockGroup, previous: SoftSymbols, matched: bool) -> FloatArray | None:
@@ -81,8 +72,6 @@ def _variance_after(group: BlockGroup, previous: SoftSymbols, matched: bool) -> 
 
 
 def _variance(group: BlockGroup, doubt: FloatArray | float, matched: bool) -> FloatArray:
-    def respond(symbols: ComplexArray) -> ComplexArray:
-        return _combine(group, group.observed - group.residual(symbols), matched)
-
-    noise = group.noise_power[:, None, None] * group.combiner(matched=matched).noise_gain()
-    return noise + interference_power(group, respond, doubt)
+    combiner = group.combiner(matched=matched)
+    noise = group.noise_power[:, None, None] * combiner.noise_gain()
+    return noise + interference_power(group, combiner, doubt)

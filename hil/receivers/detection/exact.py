@@ -12,10 +12,12 @@ import numpy as np
 from hil.receivers.detection.distortion import allow_for_distortion, excess_variance
 from hil.receivers.detection.exhaustive import exhaustive_search
 from hil.receivers.detection.expectation_propagation import expectation_propagation
+from hil.receivers.detection.iterative import solve_iteratively
 from hil.receivers.detection.linear import Block, zero_forcing
 from hil.receivers.detection.soft import SoftSymbols
 from hil.receivers.detection.trellis import viterbi
 from hil.receivers.models.block_group import BlockGroup, NormalEquations
+from hil.receivers.models.ofdm import OfdmBlockGroup
 from hil.receivers.vectors import add_to_gram
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.constellations import Constellation
@@ -60,14 +62,33 @@ def joint(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     others get `expectation_propagation`. For separate streams, the model includes as much of each
     transmitter's own distortion as zero forcing shows.
     """
+    layout = group.layout
+    if not isinstance(group, OfdmBlockGroup) or _is_small(group.shape[-1], layout.constellation):
+        return dense_joint(group, with_variance)
+    distortion = None
+    if _is_distorted(group):
+        distortion = excess_variance(solve_iteratively(group, True, zero_forcing=True), layout)
+    return solve_iteratively(group, with_variance, distortion)
+
+
+def dense_joint(group: BlockGroup, with_variance: bool) -> SoftSymbols:
+    """`joint` with each block's whole matrix, whose cost is cubic in the block's size."""
     equations, constellation = group.normal_equations(whole=True), group.layout.constellation
     distortion = None
-    if group.is_estimated and 1 < group.layout.n_streams <= group.gains.shape[2]:
+    if _is_distorted(group):
         linear = solve(equations, constellation, Solver.ZERO_FORCING, True)
         distortion = excess_variance(linear, group.layout)
-    is_small = equations.gains.shape[-1] * constellation.bits_per_symbol <= _JOINT_EXHAUSTIVE_BITS
+    is_small = _is_small(equations.gains.shape[-1], constellation)
     solver = Solver.EXHAUSTIVE if is_small else Solver.EXPECTATION_PROPAGATION
     return _arranged(group, solve(equations, constellation, solver, with_variance, distortion))
+
+
+def _is_small(n_symbols: int, constellation: Constellation) -> bool:
+    return n_symbols * constellation.bits_per_symbol <= _JOINT_EXHAUSTIVE_BITS
+
+
+def _is_distorted(group: BlockGroup) -> bool:
+    return group.is_estimated and 1 < group.layout.n_streams <= group.n_rx
 
 
 def _arranged(group: BlockGroup, soft: SoftSymbols) -> SoftSymbols:

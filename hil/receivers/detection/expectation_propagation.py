@@ -17,11 +17,12 @@ from waveforms.jit import helper
 from waveforms.slicer import nearest_level
 
 _PASSES = 6
-_DAMPING = 0.7  # the share of a message that a pass renews
+DAMPING = 0.7  # the share of a message that a pass renews
 # An axis is settled when its best level is this many nats likelier than the next.
-_SETTLED_NATS = 16.0
-# A block is settled at once if every linear estimate lies this near a level, in level spacings.
-_SETTLED_SPACINGS = 0.25
+SETTLED_NATS = 16.0
+# A block is clear, and needs no passes, if every linear estimate is this many spacings or less
+# from a level.
+CLEAR_SPACINGS = 0.25
 
 
 @helper
@@ -54,7 +55,7 @@ def expectation_propagation(block: Block) -> None:
         block.mean[a], expected[a] = means[a], nearest_level(means[a], levels)
         if gram[a, a] > 0:
             worst = max(worst, abs(means[a] - expected[a]))
-    if worst < _SETTLED_SPACINGS * spacing:
+    if worst < CLEAR_SPACINGS * spacing:
         _soften_settled(block, expected, doubt, rows[:0])
         return
 
@@ -73,7 +74,7 @@ def expectation_propagation(block: Block) -> None:
             estimate = (means[a] / variances[a] - shift[row]) / others
             block.mean[row], block.variance[row] = estimate, 1 / others
             mean, variance, lead = _moments(estimate, others, levels)
-            if lead > _SETTLED_NATS or gram[row, row] == 0:
+            if lead > SETTLED_NATS or gram[row, row] == 0:
                 expected[row], doubt[row] = nearest_level(estimate, levels), 0
                 subtract_column(gram, int(row), expected[row], left)
                 continue
@@ -82,8 +83,8 @@ def expectation_propagation(block: Block) -> None:
             # Early passes may not become too sure of themselves.
             variance = max(variance, spacing**2 / 4 * 0.25 * 0.5**count)
             if 1 / variance > others:
-                precision[row] += _DAMPING * (1 / variance - others - precision[row])
-                shift[row] += _DAMPING * (mean / variance - others * estimate - shift[row])
+                precision[row] += DAMPING * (1 / variance - others - precision[row])
+                shift[row] += DAMPING * (mean / variance - others * estimate - shift[row])
         rows = rows[:n_open]
         if n_open == 0:
             break

@@ -6,8 +6,7 @@ import numpy as np
 
 from hil.receivers.detection.soft import SoftSymbols, interference_power
 from hil.receivers.models.block_group import BlockGroup
-from hil.receivers.models.combining import LeastSquares
-from hil.receivers.models.ofdm import OfdmBlockGroup, OfdmModel
+from hil.receivers.models.ofdm import Demodulator, OfdmBlockGroup, OfdmModel, WordCombiner
 from hil.receivers.vectors import invert_in_place
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray
 from waveforms.jit import kernel
@@ -18,7 +17,7 @@ from waveforms.phasors import phasor
 _RIDGE = 1e-3
 
 # The weights hold for a whole frame, so its groups share them.
-_weights: WeakKeyDictionary[OfdmModel, tuple[ComplexArray, ComplexArray]] = WeakKeyDictionary()
+_demodulators: WeakKeyDictionary[OfdmModel, Demodulator] = WeakKeyDictionary()
 
 
 def long_cp(group: BlockGroup, with_variance: bool) -> SoftSymbols:
@@ -28,22 +27,16 @@ def long_cp(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     to slot, so the code is no longer orthogonal, and each word is solved by least squares.
     """
     assert isinstance(group, OfdmBlockGroup)
-    if group.model not in _weights:
-        _weights[group.model] = _weights_for(group.model)
-    weights, through = _weights[group.model]
-    gains = group.gains * through[:, None, None, :, None]
-    combiner = LeastSquares(group.code_map, gains, group.layout.code.n_symbols)
-    mean = combiner.combine(group.demodulate(group.weigh(weights[:, None])))
+    model = group.model
+    if model not in _demodulators:
+        _demodulators[model] = model.demodulator(_weights_for(model)[:, None])
+    demodulator = _demodulators[model]
+    combiner = WordCombiner(group, demodulator, model.word_pattern(alone=False))
     if not with_variance:
-        return SoftSymbols(mean)
-
-    def respond(symbols: ComplexArray) -> ComplexArray:
-        cells = group.code_map.spread(symbols, group.gains)
-        return combiner.combine(group.demodulate(group.weigh_cells(cells, weights[:, None])))
-
-    noise_power = group.noise_power * np.sum(np.abs(weights) ** 2, axis=1) / group.layout.fft_size
+        return SoftSymbols(combiner.combine())
+    noise_power = group.noise_power * np.sum(np.abs(demodulator.weights) ** 2, axis=(1, 2))
     noise = noise_power[:, None, None] * combiner.noise_gain()
-    return SoftSymbols(mean, noise + interference_power(group, respond, 1.0))
+    return SoftSymbols(combiner.combine(), noise + interference_power(group, combiner, 1.0))
 
 
 def cancelling_weights(
@@ -82,16 +75,14 @@ def noise_gain(layout: Layout, cfo_per_sample: FloatArray) -> float:
     return float(np.sum(np.abs(weights) ** 2) / layout.fft_size)
 
 
-def _weights_for(model: OfdmModel) -> tuple[ComplexArray, ComplexArray]:
-    """The weights that cancel the offsets, and each link's gain through them."""
+def _weights_for(model: OfdmModel) -> ComplexArray:
     clean, estimate, fft_size = model.timing.clean, model.estimate, model.layout.fft_size
     # Aiming at the phases in the middle of the clean samples costs the least noise.
     middle = np.sum(clean * np.arange(clean.shape[1]), axis=1) / clean.sum(axis=1)
     recentre = phasor(estimate.cfo_per_sample * (model.middle - middle)[:, None])
     importance = estimate.power / (estimate.power + model.noise_power[:, None])
     aimed = model.cfo_phasors * recentre[..., None]
-    weights = cancelling_weights(aimed, clean, importance, fft_size)
-    return weights, (model.cfo_phasors @ weights[..., None])[..., 0] / np.float32(fft_size)
+    return cancelling_weights(aimed, clean, importance, fft_size)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.receivers.models.block_group import BlockGroup
+from hil.receivers.models.block_group import BlockGroup, Combiner
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray
 from waveforms.constellations import Constellation
 
@@ -60,12 +60,12 @@ Detector = Callable[[BlockGroup, bool], SoftSymbols]
 
 
 def interference_power(
-    group: BlockGroup, respond: Callable[[ComplexArray], ComplexArray], doubt: FloatArray | float
+    group: BlockGroup, combiner: Combiner, doubt: FloatArray | float
 ) -> FloatArray:
     """What a linear detector leaves of the other symbols, in each one's estimate.
 
-    `respond` gives the detector's output M e for symbols e without noise, and ideally M = I. If the
-    symbols are independent with powers `doubt`, symbol p is disturbed by
+    Without noise its output is M e for symbols e, with M = L A, and ideally M = I. If the symbols
+    are independent with powers `doubt`, symbol p is disturbed by
 
         sum_q |(M - I)_pq|^2 doubt_q.
 
@@ -73,10 +73,7 @@ def interference_power(
     (probing: Bekas, Kokiopoulou and Saad, 2007). A comb on I has teeth of equal sign, and one
     on Q of alternating sign, so that what neighbouring teeth add together cancels between the two.
     """
-    shape, n_axes = (
-        (*group.gains.shape[:2], group.gains.shape[-1]),
-        group.layout.constellation.n_axes,
-    )
+    shape, n_axes, plain = group.shape, group.layout.constellation.n_axes, combiner.combine()
     period = min(_PROBED_WORDS * max(group.layout.code.n_symbols, 2), shape[-1])
     amplitudes = np.broadcast_to(np.sqrt(doubt / 2), shape)
     alternating = (-1) ** (np.arange(shape[-1]) // period)
@@ -85,7 +82,7 @@ def interference_power(
         for teeth in (np.ones(shape[-1]), alternating * (1j if n_axes == 2 else 1)):
             comb = np.zeros(shape, np.complex64)
             comb[..., first::period] = teeth[first::period] * amplitudes[..., first::period]
-            error = (respond(comb) - comb).astype(complex)
+            error = (plain - combiner.combine(comb)).astype(complex)
             power += np.abs(error) ** 2 if n_axes == 2 else 2 * error.real**2
     return power
 

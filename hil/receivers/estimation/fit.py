@@ -9,30 +9,34 @@ from hil.receivers.estimation.correlation import correlation_between_antennas
 from hil.receivers.estimation.estimate import Estimate, Impairments
 from hil.receivers.estimation.references import References
 from hil.receivers.estimation.taps import (
-    DC,
     RESOLUTION,
+    RIDGE,
     Candidates,
     Factors,
     choose_taps,
     measure_noise,
+    project,
     solve_taps,
 )
 from hil.receivers.vectors import (
-    VECTOR_SAMPLES,
     add_scaled,
     energy,
     fill_cfo_phasor,
     inner,
     invert_in_place,
+    multiply,
     turn,
 )
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import helper, kernel, leaf
+from waveforms.lane_arrays import load, store
+from waveforms.lanes import N_LANES
 
 _MAX_STEPS = 8
 _MAX_TAPS_PER_LINK = 32
 _LAST_STEP_CYCLES = 0.03  # across the fitted samples; a smaller step is linear, so it is the last
 _LARGEST_STEP_CYCLES = 0.3
+_COUNTING = np.arange(N_LANES, dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,89 +165,78 @@ def taps_near(used: BoolArray, reach: int) -> BoolArray:
 
 @kernel
 def _fit_frames(problem: _Problem, found: _Solution) -> None:
-    n_frames, n_rx, n_tx, n_lags = found.taps.shape
-    tx, first = np.empty(n_tx * n_lags, np.int64), np.empty(n_tx * n_lags, np.int64)
+    n_frames, _, n_tx, n_lags = found.taps.shape
+    tx, first = np.empty(n_tx * n_lags + 1, np.int64), np.empty(n_tx * n_lags + 1, np.int64)
+    # Both are as long as the references, of which only the part in use is turned.
+    turned = np.zeros((2, n_tx + 1, problem.references.shape[2] + N_LANES), np.complex64)
+    turned[0, n_tx] = 1
     for f in range(n_frames):
-        begin, end, count = problem.begin[f], problem.end[f], 0
+        begin, count = problem.begin[f], 0
         for i in range(n_tx):
             for tap in range(n_lags):
                 tx[count], first[count] = i, problem.origin + begin - tap
                 count += problem.allowed[f, i, tap]
-        n_padded = -(-(end - begin) // VECTOR_SAMPLES) * VECTOR_SAMPLES
+        # Of n columns that match only noise, the best explains about ln(n) noise powers.
+        threshold = problem.colour * (np.log(1.0 + count) + 3)
+        tx[count], first[count], count = n_tx, 1, count + problem.with_dc
         candidates = Candidates(
-            problem.references[f % len(problem.references)],
-            np.zeros((n_tx, n_padded), np.complex64),
-            tx[:count],
-            first[:count],
-            end - begin,
-            # Of n columns that match only noise, the best explains about ln(n) noise powers.
-            problem.colour * (np.log(1.0 + count) + 3),
-            problem.with_dc,
+            turned[0], tx[:count], first[:count], problem.end[f] - begin, threshold, problem.with_dc
         )
-        chosen, weights = _fit_frame(problem, f, candidates, found)
-        for k, c in enumerate(chosen):
-            for a in range(n_rx):
-                if c == DC:
-                    found.dc[f, a] = weights[a, k]
-                else:
-                    # The weights hold the phase in the middle, and the taps that at time 0.
-                    back = turn(-found.cfo[f, tx[c]] * (begin + end - 1) / 2)
-                    found.taps[f, a, tx[c], problem.origin + begin - first[c]] = (
-                        weights[a, k] * back
-                    )
+        _fit_frame(problem, f, candidates, turned[1], found)
 
 
 @helper
 def _fit_frame(
-    problem: _Problem, f: int, candidates: Candidates, found: _Solution
-) -> tuple[IntArray, ComplexArray]:
-    """Fill in frame `f` of `found` but for its taps. Returns their columns and weights."""
-    n_rx, n_samples, begin = found.taps.shape[1], candidates.n_samples, problem.begin[f]
-    n_tx, n_padded = candidates.cfo_phasors.shape
-    most = min(_MAX_TAPS_PER_LINK * n_tx, n_samples // 3, len(candidates.tx)) + 1
+    problem: _Problem, f: int, candidates: Candidates, slopes: ComplexArray, found: _Solution
+) -> None:
+    """Fill in frame `f` of `found`."""
+    (_, n_rx, n_tx, _), n_samples, begin = found.taps.shape, candidates.n_samples, problem.begin[f]
+    most = min(_MAX_TAPS_PER_LINK * n_tx + 1, n_samples // 3 + 1, len(candidates.tx))
     factors = Factors(
         np.empty(most, np.int64),
-        np.empty((most, n_padded), np.complex64),
-        np.empty((most, most), np.complex64),
-        np.empty((n_rx, most), np.complex64),
+        np.empty((most, len(candidates.tx)), np.complex128),
+        np.empty((n_rx, most), np.complex128),
     )
-    weights = np.empty((n_rx, most), np.complex64)
+    n_padded, weights = _padded(n_samples), np.empty(most, np.complex128)
     residual = np.zeros((n_rx, n_padded), np.complex64)
-    signals = np.empty((n_rx, n_tx, n_padded), np.complex64)
     derivatives = np.empty((n_rx, 2 * n_tx, n_padded), np.complex64)
-    cfo, noise, floor = found.cfo[f], found.noise_power[f], np.empty(n_rx)
-    slopes, middle = problem.slopes[f % len(problem.slopes)], (n_samples - 1) / 2
+    cfo, noise, middle = found.cfo[f], found.noise_power[f], (n_samples - 1) / 2
+    left, floor, turned_by, zero_at = np.empty(n_rx), np.empty(n_rx), np.empty(n_tx), np.empty(n_tx)
     for _ in range(_MAX_STEPS):
         for i in range(n_tx):
-            fill_cfo_phasor(candidates.cfo_phasors[i, :n_samples], -cfo[i] * middle, cfo[i])
+            turned_by[i], zero_at[i] = (
+                cfo[i],
+                _turn_reference(problem, f, candidates, slopes, i, cfo[i]),
+            )
         for a in range(n_rx):
             _copy(residual[a], problem.samples[f, a, begin : begin + n_samples])
-            floor[a] = RESOLUTION * energy(residual[a]) / n_samples + 1e-30
+            floor[a] = RESOLUTION * energy(residual[a, :n_samples]) / n_samples + 1e-30
         count = choose_taps(residual, candidates, factors)
         chosen = factors.chosen[:count]
         for a in range(n_rx):
-            solve_taps(factors.triangle, factors.coordinates[a, :count], weights[a])
+            solve_taps(factors, factors.coordinates[a, :count], weights)
             for i in range(n_tx):
-                signal, by_cfo, by_drift = (
-                    signals[a, i],
-                    derivatives[a, i],
-                    derivatives[a, n_tx + i],
-                )
-                _rebuild(signal, candidates.references, candidates, i, chosen, weights[a])
-                _rebuild(by_drift, slopes, candidates, i, chosen, weights[a])
-                _ramp(
-                    by_cfo, signal, middle, np.complex64(0 if problem.frozen[f, i] else 2j * np.pi)
-                )
-                _ramp(by_drift, by_drift, middle, np.complex64(-1))
-                found.energy[f, a, i] = energy(signal)
+                by_cfo, by_drift = derivatives[a, i], derivatives[a, n_tx + i]
+                _rebuild(by_cfo, candidates.turned, candidates, i, chosen, weights)
+                _rebuild(by_drift, slopes, candidates, i, chosen, weights)
+                _copy(found.parts[f, a, i, begin:], by_cfo[:n_samples])
+                found.energy[f, a, i] = energy(by_cfo[:n_samples])
+                add_scaled(residual[a], -1 + 0j, by_cfo)
+                _ramp(by_cfo, middle, 0j if problem.frozen[f, i] else 2j * np.pi)
+                _ramp(by_drift, middle, -1 + 0j)
+            if candidates.with_dc:
+                add_scaled(residual[a], -weights[0], candidates.turned[n_tx])
+            left[a] = energy(residual[a, :n_samples])
 
         n_free = max(n_samples - count - n_tx / (2 * n_rx), 1.0)
-        measure_noise(residual, n_free, floor, noise)
+        measure_noise(left, n_free, floor, noise)
         before = _mean(noise)
         step, inverse = _gauss_newton(
-            residual, derivatives, factors, count, noise, problem.drift_variance
+            residual, derivatives, candidates, factors, count, noise, problem.drift_variance
         )
-        measure_noise(residual, n_free, floor, noise)
+        for a in range(n_rx):
+            left[a] = energy(residual[a, :n_samples])
+        measure_noise(left, n_free, floor, noise)
         after, largest_cycles = _mean(noise), 0.0
         for i in range(n_tx):
             cfo[i] += step[i]
@@ -255,11 +248,38 @@ def _fit_frame(
         if largest_cycles < _LAST_STEP_CYCLES * (1 if before < 1.5 * after else 1e-3):
             break
     for a in range(n_rx):
-        solve_taps(factors.triangle, factors.coordinates[a, :count], weights[a])
-        for i in range(n_tx):
-            _copy(found.parts[f, a, i, begin:], signals[a, i, :n_samples])
+        solve_taps(factors, factors.coordinates[a, :count], weights)
         _copy(found.parts[f, a, n_tx, begin:], residual[a, :n_samples])
-    return chosen, weights
+        for k in range(count):
+            i, first = candidates.tx[chosen[k]], candidates.first[chosen[k]]
+            if i == n_tx:
+                found.dc[f, a] = weights[k]
+                continue
+            # The step has left the phase in the middle as it was, and a tap holds that at time 0.
+            cycles = turned_by[i] * (first + middle - zero_at[i]) - cfo[i] * (begin + middle)
+            found.taps[f, a, i, problem.origin + begin - first] = weights[k] * turn(cycles)
+
+
+@leaf
+def _turn_reference(
+    problem: _Problem, f: int, candidates: Candidates, slopes: ComplexArray, tx: int, cfo: float
+) -> int:
+    """Turn what `tx`'s candidates use of its reference and slope, from the index returned on."""
+    begin, end = slopes.shape[1], 0
+    for c in range(len(candidates.tx)):
+        if candidates.tx[c] == tx:
+            begin, end = candidates.first[c], max(end, candidates.first[c] + candidates.n_samples)
+    if end:
+        turned, own = candidates.turned[tx, begin:][: _padded(end - begin)], f % len(problem.slopes)
+        fill_cfo_phasor(turned, cfo)
+        multiply(slopes[tx, begin:][: len(turned)], turned, problem.slopes[own, tx, begin:])
+        multiply(turned, turned, problem.references[own, tx, begin:])
+    return begin
+
+
+@leaf
+def _padded(n_samples: int) -> int:
+    return (n_samples + N_LANES - 1) & -N_LANES
 
 
 @leaf
@@ -279,34 +299,33 @@ def _mean(values: FloatArray) -> float:
 @leaf
 def _rebuild(
     out: ComplexArray,
-    references: ComplexArray,
+    turned: ComplexArray,
     candidates: Candidates,
     tx: int,
     chosen: IntArray,
     weights: ComplexArray,
 ) -> None:
-    """One transmitter's part of B h, with these `references` in the candidates' place."""
+    """One transmitter's part of B h, with these rows in the place of the candidates' own."""
     for n in range(len(out)):
         out[n] = 0
     for k in range(len(chosen)):
-        if chosen[k] != DC and candidates.tx[chosen[k]] == tx:
-            add_scaled(out, weights[k], references[tx, candidates.first[chosen[k]] :])
-    cfo_phasor = candidates.cfo_phasors[tx]
-    for n in range(len(out)):
-        out[n] *= cfo_phasor[n]
+        if candidates.tx[chosen[k]] == tx:
+            add_scaled(out, weights[k], turned[tx, candidates.first[chosen[k]] :])
 
 
 @leaf
-def _ramp(out: ComplexArray, signal: ComplexArray, middle: float, scale: np.complex64) -> None:
+def _ramp(signal: ComplexArray, middle: float, scale: complex) -> None:
     """Weigh each sample by its distance from the middle."""
-    for n in range(len(out)):
-        out[n] = signal[n] * scale * (np.float32(n) - np.float32(middle))
+    time = load(_COUNTING, 0) - middle
+    for n in range(0, len(signal), N_LANES):
+        store(signal, n, load(signal, n) * (time + n) * scale)
 
 
 @helper
 def _gauss_newton(
     residual: ComplexArray,
     derivatives: ComplexArray,
+    candidates: Candidates,
     factors: Factors,
     count: int,
     noise: FloatArray,
@@ -316,31 +335,41 @@ def _gauss_newton(
 
     It moves `residual` and the coordinates along, to first order.
     """
-    n_rx, size, n_samples = derivatives.shape
-    shares = np.empty((n_rx, size, count), np.complex64)
+    (n_rx, size, _), n_samples = derivatives.shape, candidates.n_samples
+    shares = np.empty((n_rx, size, count), np.complex128)
     inverse, gradient, step = np.zeros((size, size)), np.zeros(size), np.zeros(size)
     for a in range(n_rx):
-        weight, rows = _mean(noise) / noise[a], derivatives[a]
+        weight = _mean(noise) / noise[a]
         for row in range(size):
-            for k in range(count):
-                shares[a, row, k] = inner(factors.basis[k], rows[row])
-                add_scaled(rows[row], -shares[a, row, k], factors.basis[k])
-            for column in range(row + 1):
-                inverse[row, column] += weight * inner(rows[row], rows[column]).real
-                inverse[column, row] = inverse[row, column]
-            gradient[row] += weight * inner(rows[row], residual[a]).real
+            own = derivatives[a, row, :n_samples]
+            project(own, candidates, factors, shares[a, row])
+            for other in range(row + 1):
+                overlap = inner(derivatives[a, other], own).real * (1 + RIDGE * (other == row))
+                for k in range(count):
+                    overlap -= (shares[a, other, k].conjugate() * shares[a, row, k]).real
+                inverse[other, row] = inverse[row, other] = inverse[row, other] + weight * overlap
+            gradient[row] += weight * inner(residual[a], own).real
     for row in range(size):
-        inverse[row, row] *= 1 + 1e-6
         inverse[row, row] += _mean(noise) / (2 * drift_variance) if 2 * row >= size else 1e-30
     invert_in_place(inverse)
 
+    limit = _LARGEST_STEP_CYCLES / n_samples
     for row in range(size):
-        for column in range(size):
-            step[row] += inverse[row, column] * gradient[column]
+        for other in range(size):
+            step[row] += inverse[row, other] * gradient[other]
         if 2 * row < size:
-            limit = _LARGEST_STEP_CYCLES / n_samples
             step[row] = min(max(step[row], -limit), limit)
-        for a in range(n_rx):
-            add_scaled(residual[a], np.complex64(-step[row]), derivatives[a, row])
-            add_scaled(factors.coordinates[a, :count], np.complex64(-step[row]), shares[a, row])
+    for a in range(n_rx):
+        moved = np.zeros(count, np.complex128)
+        for row in range(size):
+            add_scaled(residual[a], -step[row] + 0j, derivatives[a, row])
+            for k in range(count):
+                moved[k] += step[row] * shares[a, row, k]
+                factors.coordinates[a, k] -= step[row] * shares[a, row, k]
+        solve_taps(factors, moved, moved)
+        for k in range(count):
+            c = factors.chosen[k]
+            add_scaled(
+                residual[a], moved[k], candidates.turned[candidates.tx[c], candidates.first[c] :]
+            )
     return step, inverse

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.fft
 
 from hil.receivers.estimation.estimate import Estimate
-from hil.receivers.vectors import VECTOR_SAMPLES, summed_power
+from hil.receivers.vectors import summed_power
 from waveforms.arrays import ComplexArray, FloatArray
+from waveforms.lanes import N_LANES
 from waveforms.metrics import spectrum_db
 
 _STEPS_PER_SAMPLE = 4
@@ -28,7 +29,7 @@ class References:
     @cached_property
     def padded(self) -> ComplexArray:
         """After `margin` zeros, and followed by more, so that every lag is a slice."""
-        widths = [(0, 0)] * (self.samples.ndim - 1) + [(self.margin, self.margin + VECTOR_SAMPLES)]
+        widths = [(0, 0)] * (self.samples.ndim - 1) + [(self.margin, self.margin + 2 * N_LANES)]
         return np.pad(self.samples, widths)
 
     @cached_property

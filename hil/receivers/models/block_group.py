@@ -1,16 +1,14 @@
 """What detectors work on, whatever the scheme: some blocks of a batch of frames."""
 
 from abc import ABC, abstractmethod
-from copy import copy
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 from hil.receivers.estimation.tracking import TrackingError
 from hil.receivers.models.code_map import CodeMap
-from hil.receivers.models.combining import Combiner
-from waveforms.arrays import BoolArray, ComplexArray, FloatArray
+from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.layout import Layout
 
 
@@ -33,45 +31,37 @@ class NormalEquations:
     noise_power: FloatArray  # (n_frames,)
 
 
+class Combiner(Protocol):
+    """A linear estimate L y of each symbol, from the cells of its own code word."""
+
+    def combine(
+        self, decisions: ComplexArray | None = None, frames: IntArray | None = None
+    ) -> ComplexArray:
+        """d + L (y - A d), or without decisions L y. It may be asked for only some frames."""
+
+    def noise_gain(self) -> FloatArray:
+        """Each symbol's variance, for cells with white noise of unit power."""
+
+
 class BlockGroup(ABC):
     """The model y = A s + noise of consecutive blocks, with the links as tracked so far.
 
-    A is never written out: the methods apply it, or parts of it. Symbols are (n_frames, n_blocks,
-    n_symbols), and cells are (n_frames, n_blocks, n_rx, 1 or n_tx, n_cells), as `code_map` numbers
-    them. Every antenna has the same noise power.
+    A is never written out: the methods apply it, or parts of it. Every antenna has the same noise.
     """
 
-    _PER_FRAME: ClassVar[tuple[str, ...]]
     layout: Layout
-    code_map: CodeMap
-    gains: ComplexArray  # (n_frames, n_blocks, n_rx, n_tx, n_symbols)
+    shape: tuple[int, int, int]  # of the symbols: (n_frames, n_blocks, n_symbols)
+    n_rx: int
     noise_power: FloatArray  # (n_frames,)
     is_estimated: bool  # or else the model is simply known
 
-    @property
-    @abstractmethod
-    def observed(self) -> ComplexArray:
-        """y: the samples that an ordinary receiver uses, less any pilots."""
-
-    @abstractmethod
-    def residual(self, symbols: ComplexArray) -> ComplexArray:
-        """y - A s: what is left of `observed` if these symbols were sent."""
-
-    @abstractmethod
-    def demodulate(self, samples: ComplexArray) -> ComplexArray:
-        """From samples like `observed` to cells, as an ordinary receiver would."""
-
-    @abstractmethod
-    def match(self, samples: ComplexArray) -> ComplexArray:
-        """From samples like `observed` to cells for each transmitter, with its offset undone."""
-
     @abstractmethod
     def combiner(self, *, matched: bool) -> Combiner:
-        """What turns the cells of `match`, or else those of `demodulate`, into symbols."""
+        """An ordinary receiver's, or if `matched` one that undoes each transmitter's offset."""
 
     @abstractmethod
     def normal_equations(self, *, whole: bool) -> NormalEquations:
-        """The exact model of `observed`, or if `whole` of every sample that can be used."""
+        """The exact model of an ordinary receiver's samples, or if `whole` of all clean ones."""
 
     @abstractmethod
     def tracking_error(self, symbols: ComplexArray) -> TrackingError:
@@ -84,10 +74,3 @@ class BlockGroup(ABC):
     def own(self, values: NDArray[Any]) -> NDArray[Any]:
         """Drop any symbols borrowed from the neighbouring groups: (n_frames, n)."""
         return values.reshape(len(values), -1)
-
-    def only(self, frames: BoolArray) -> Self:
-        """The same group of fewer frames, for `residual`, `demodulate` and its `combiner`."""
-        subset = copy(self)
-        for name in self._PER_FRAME:
-            setattr(subset, name, getattr(self, name)[frames])
-        return subset

@@ -9,37 +9,41 @@ times the link's phase in the middle of that symbol. This is Li's (11) and Sreed
 phasors are what spreads each subcarrier over the others.
 
 Every way of demodulating is the same three steps: weigh a symbol's samples, fold them onto one
-FFT length, and transform. Only the weights differ.
+FFT length, and transform. Only the weights differ. They are made here and applied by `tile`.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from hil.receivers.estimation.estimate import Estimate
 from hil.receivers.estimation.tracking import Track, TrackingError
+from hil.receivers.models.band import Pattern, pattern_of
 from hil.receivers.models.block_group import BlockGroup, NormalEquations
 from hil.receivers.models.code_map import CodeMap, as_rows, map_code
-from hil.receivers.models.combining import Combiner, LeastSquares, MaximalRatio
-from hil.receivers.models.ofdm_kernels import advance, fold_samples, sum_products, unmix
+from hil.receivers.models.lane_fft import places, plan_for
+from hil.receivers.models.ofdm_kernels import combine, measure, sum_products
 from hil.receivers.models.prefix import symbol_timing
-from waveforms.arrays import BoolArray, ComplexArray, FloatArray
+from hil.receivers.models.tile import Cells, Source, Strips
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.codes import SpaceTimeCode
 from waveforms.layout import Layout
 from waveforms.phasors import phasor
 
 # Tracking learns little more from further symbols of one group.
 _TRACKED_SYMBOLS = 4
+_NONE = np.zeros((0, 0, 0), np.complex64)
 
 
-@dataclass(eq=False)
-class Carriers:
-    """The cells of the data, or of the pilots, and the channel's response on them."""
+class Demodulator(NamedTuple):
+    """The last three arrays of a `Source`, and what it takes the links' overlap to be."""
 
-    code_map: CodeMap
-    response: ComplexArray  # (n_frames, n_rx, n_tx, n_symbols)
+    weights: ComplexArray
+    through: ComplexArray
+    shares: ComplexArray
+    overlap: ComplexArray  # (n_frames, n_tx * n_tx), on one subcarrier
 
 
 class OfdmModel:
@@ -48,78 +52,97 @@ class OfdmModel:
     def __init__(
         self, layout: Layout, samples: ComplexArray, origin: int, estimate: Estimate
     ) -> None:
-        self.layout, self.samples, self.origin = layout, samples, origin
+        self.layout, self.samples, self.origin = layout, np.ascontiguousarray(samples), origin
         self.estimate = estimate = estimate.trimmed()
-        self.n_slots = layout.block_samples // layout.symbol_samples
         self.timing = symbol_timing(estimate, layout)
         self.noise_power = estimate.mean_noise_power + self.timing.interference_power
         # Each link's phase is taken at the middle of the window, and its phasor turns about that.
         self.middle = self.timing.window.argmax(axis=1) + (layout.fft_size - 1) / 2
-        time = np.arange(layout.symbol_samples) - self.middle[:, None]
-        self.cfo_phasors = phasor(estimate.cfo_per_sample[..., None] * time[:, None])
-        self.window = self.timing.window * phasor(-estimate.common_cfo_per_sample[:, None] * time)
+        self._time = np.arange(layout.symbol_samples) - self.middle[:, None]
+        self.cfo_phasors = phasor(estimate.cfo_per_sample[..., None] * self._time[:, None])
 
-        self.data = self._carriers(layout.block_code, tuple(layout.subcarriers))
-        self.pilots = None
-        if layout.has_pilots:
-            subcarriers, values = layout.pilots
-            code = _pilot_code(layout.transmitters, self.n_slots, len(subcarriers))
-            self.pilots = self._carriers(code, tuple(subcarriers))
-            self.pilots.response *= np.tile(values, self.n_slots)
-
-    def _carriers(self, code: SpaceTimeCode, subcarriers: tuple[int, ...]) -> Carriers:
-        code_map, estimate = map_code(code, subcarriers, self.layout.fft_size), self.estimate
-        bin_cycles = code_map.position / self.layout.fft_size
-        transform = phasor(-bin_cycles[:, None] * estimate.lags[:, None])
+        self.code_map, self.cells, values = _lay_out(layout)
+        transform = phasor(-self.cells.bin_cycles[:, None] * estimate.lags[:, None])
         response = (as_rows(estimate.taps, 2).swapaxes(0, 1) @ transform).swapaxes(0, 1)
-        response = np.ascontiguousarray(response).reshape(*estimate.taps.shape[:3], -1)
-        response *= code_map.sign * np.float32(self.layout.symbol_gain)
-        return Carriers(code_map, response)
+        # (n_frames, n_rx, n_tx, n_symbols): the data's, and then the pilots'
+        self.response = np.ascontiguousarray(response).reshape(*estimate.taps.shape[:3], -1)
+        self.response *= values
 
     def group(self, blocks: range, track: Track) -> "OfdmBlockGroup":
         return OfdmBlockGroup(self, blocks, track)
 
-    def fold(self, weights: ComplexArray) -> ComplexArray:
-        """(..., symbol_samples) to (..., fft_size), with the body's first sample first."""
-        n_fft, cp = self.layout.fft_size, self.layout.cp
-        folded = weights[..., cp:].copy()
-        for end in range(cp, 0, -n_fft):
-            part = weights[..., max(end - n_fft, 0) : end]
-            folded[..., n_fft - part.shape[-1] :] += part
-        return folded
+    def demodulator(self, weights: ComplexArray) -> Demodulator:
+        """With one row of weights for all the transmitters, or one each: (n_frames, n_rows, n).
 
-    @cached_property
-    def window_phasors(self) -> ComplexArray:
-        """What is left of each offset in the window: (n_frames, n_tx, fft_size)."""
-        return self.fold(self.cfo_phasors * self.window[:, None])
-
-    @cached_property
-    def window_coupling(self) -> ComplexArray:
-        return self._coupling(self.timing.window)
-
-    @cached_property
-    def clean_coupling(self) -> ComplexArray:
-        return self._coupling(self.timing.clean)
-
-    def _coupling(self, used: BoolArray) -> ComplexArray:
-        """How transmitter j's subcarrier shows in i's, d subcarriers below, in the `used` samples.
-
-        It is sum_n exp(j 2 pi (f_j - f_i + d / N) n) / N: in a plain window, Sreedhar's (12).
+        Only part of a subcarrier that is offset stays in its own bin: that is its link's share.
         """
-        beats = (self.cfo_phasors.conj() * used[:, None])[:, :, None] * self.cfo_phasors[:, None]
-        circular = scipy.fft.ifft(self.fold(beats))
-        return np.concatenate([circular[..., 1:], circular], axis=-1)
+        n_fft, cp = self.layout.fft_size, self.layout.cp
+        weights = weights * np.float32(n_fft**-0.5)
+        products = weights[:, :, None] * (self.cfo_phasors * np.float32(n_fft**-0.5))[:, None]
+        through = products[..., cp:].copy()
+        for end in range(cp, 0, -n_fft):
+            part = products[..., max(end - n_fft, 0) : end]
+            through[..., n_fft - part.shape[-1] :] += part
+        overlap = through.sum(axis=-1)
+        shares = np.ones_like(overlap[:, 0])
+        if weights.shape[1] == 1:
+            shares = overlap[:, 0]
+            overlap = shares.conj()[:, :, None] * shares[:, None]
+        return Demodulator(weights, through, shares, overlap.reshape(len(overlap), -1))
+
+    @cached_property
+    def plain(self) -> Demodulator:
+        """An ordinary receiver's, which removes the common offset."""
+        common = phasor(-self.estimate.common_cfo_per_sample[:, None] * self._time)
+        return self.demodulator((self.timing.window * common)[:, None])
+
+    @cached_property
+    def matched(self) -> Demodulator:
+        """Undoes each transmitter's offset in the window."""
+        return self._matched_in(self.timing.window)
+
+    @cached_property
+    def whole(self) -> Demodulator:
+        """The same, in every sample that can be used."""
+        return self._matched_in(self.timing.clean)
+
+    def _matched_in(self, used: BoolArray) -> Demodulator:
+        demodulator = self.demodulator(self.cfo_phasors.conj() * used[:, None])
+        if self.layout.transmitters > 1:
+            return demodulator
+        # A single row's share would count the number of samples twice.
+        shares = demodulator.shares
+        return demodulator._replace(shares=np.ones_like(shares), overlap=shares)
+
+    @cached_property
+    def symbol_power(self) -> FloatArray:
+        """What arrives of each data symbol, from all its cells: (n_frames, n_symbols)."""
+        return np.sum(np.abs(self.response[..., : self.cells.n_data]) ** 2, axis=(1, 2))
+
+    def word_pattern(self, *, alone: bool) -> Pattern:
+        """The overlaps within each code word, or only those of each symbol with itself."""
+        centres = (0,) * self.layout.transmitters
+        return pattern_of(self.code_map, self.layout.fft_size, centres, 0, alone=alone)
+
+    @property
+    def words_stay_orthogonal(self) -> bool:
+        """Slots that follow in time turn by different phases, and streams share their cells."""
+        return self.cells.n_slots == self.layout.n_streams == 1
+
+
+def coupling_of(demodulator: Demodulator) -> ComplexArray:
+    """How transmitter j's subcarrier shows in i's, d subcarriers below: (n_frames, i, j, d mod N).
+
+    It is sum_n exp(j 2 pi (f_j - f_i + d / N) n) / N: in a plain window, Sreedhar's (12).
+    """
+    return np.fft.ifft(demodulator.through, norm="forward")
 
 
 class OfdmBlockGroup(BlockGroup):
-    """Folded samples are (n_frames, n_blocks, n_rx, n_rows, n_slots, fft_size)."""
-
-    _PER_FRAME = ("gains", "observed", "_phasors", "_in_bin")
-
     def __init__(self, model: OfdmModel, blocks: range, track: Track) -> None:
-        self.model, self.layout, self.code_map = model, model.layout, model.data.code_map
-        self.noise_power, self._phasors = model.noise_power, model.window_phasors
+        self.model, self.layout, self.noise_power = model, model.layout, model.noise_power
         layout, estimate = model.layout, model.estimate
+        self.shape, self.n_rx = (len(estimate), len(blocks), model.cells.n_data), estimate.n_rx
         self.is_estimated = estimate.impairments is not None
         self._first = layout.training_samples + blocks.start * layout.block_samples
         n_samples = len(blocks) * layout.block_samples
@@ -132,113 +155,137 @@ class OfdmBlockGroup(BlockGroup):
         self._starts = np.clip(model.origin + self._first + lag, 0, last_start)
         time = (self._starts - model.origin + model.middle)[:, None]
         delay = track.delay.at(time) - (self._starts - model.origin - self._first)[:, None]
+        rates = (each.rate * layout.symbol_samples for each in (track.phase, track.delay))
+        self._ramps = np.stack([track.phase.at(time), delay, *rates], axis=-1)
 
-        def gains_of(carriers: Carriers) -> ComplexArray:
-            bin_cycles = carriers.code_map.position / layout.fft_size
-            cycles = track.phase.at(time)[..., None] - delay[..., None] * bin_cycles
-            rate = track.phase.rate[..., None] - track.delay.rate[..., None] * bin_cycles
-            turn = phasor(cycles + rate * (carriers.code_map.slot * layout.symbol_samples))
-            step = phasor(rate * layout.block_samples)
-            return advance(carriers.response * turn[:, None], step, len(blocks))
-
-        self.gains, self._pilot_cells = gains_of(model.data), None
-        if model.pilots:
-            gains = gains_of(model.pilots)
-            ones = np.ones((*gains.shape[:2], gains.shape[-1]), np.complex64)
-            self._pilot_cells = model.pilots.code_map.spread(ones, gains)
-
-    def weigh(self, weights: ComplexArray) -> ComplexArray:
-        """Weigh by each of (n_frames, n_rows, symbol_samples), fold, and take out the pilots."""
-        n_rows, slots = weights.shape[1], (self.model.n_slots, self.layout.fft_size)
-        folded = np.zeros((*self.gains.shape[:3], n_rows, *slots), np.complex64)
-        fold_samples(self.model.samples, self._starts, np.ascontiguousarray(weights), folded)
-        if self._pilot_cells is not None:
-            folded -= self.weigh_cells(self._pilot_cells, weights)
-        return folded
-
-    def weigh_cells(self, cells: ComplexArray, weights: ComplexArray) -> ComplexArray:
-        """What transmitters that sent these cells would add to `weigh`."""
-        through = self.model.fold(weights[:, :, None] * self.model.cfo_phasors[:, None])
-        bodies = scipy.fft.ifft(self._in_slots(cells), norm="ortho")
-        return np.einsum("frin,fbaisn->fbarsn", through, bodies)
-
-    @cached_property
-    def observed(self) -> ComplexArray:
-        return self.weigh(self.model.window[:, None])
-
-    def residual(self, symbols: ComplexArray) -> ComplexArray:
-        return self._subtract(self.observed, self.code_map.spread(symbols, self.gains))
-
-    def demodulate(self, samples: ComplexArray) -> ComplexArray:
-        return scipy.fft.fft(samples, norm="ortho").reshape(*samples.shape[:4], -1)
-
-    def match(self, samples: ComplexArray) -> ComplexArray:
-        return self.demodulate(samples * self._phasors.conj()[:, None, None, :, None])
-
-    def combiner(self, *, matched: bool) -> Combiner:
-        """Slots that follow in time have turned by different phases, so their word is solved."""
-        word_size = self.layout.code.n_symbols
-        shares = np.ones_like(self._in_bin) if matched else self._in_bin
-        if self.model.n_slots == self.layout.n_streams == 1:
-            return MaximalRatio(self.code_map, self.gains, shares)
-        if matched:
-            overlap = self.model.window_coupling[..., self.layout.fft_size - 1]
-            return LeastSquares(self.code_map, self.gains, word_size, overlap)
-        return LeastSquares(self.code_map, self.gains * shares[:, None, None, :, None], word_size)
-
-    @cached_property
-    def _in_bin(self) -> ComplexArray:
-        """Only part of a subcarrier that is offset stays in its own bin: (n_frames, n_tx)."""
-        return self._phasors.mean(axis=-1)
-
-    def normal_equations(self, *, whole: bool) -> NormalEquations:
+    def source(self, demodulator: Demodulator) -> Source:
         model = self.model
-        used = model.timing.clean if whole else model.timing.window
-        matched = self.demodulate(self.weigh(model.cfo_phasors.conj() * used[:, None]))
-        coupling = (model.clean_coupling if whole else model.window_coupling)[:, None]
-        return NormalEquations(self.code_map, matched, self.gains, coupling, self.noise_power)
+        return Source(model.samples, self._starts, model.response, self._ramps, *demodulator[:3])
 
-    def tracking_error(self, symbols: ComplexArray) -> TrackingError:
-        layout = self.layout
-        # The latest blocks say most about the next group.
-        latest = slice(-max(_TRACKED_SYMBOLS // self.model.n_slots, 1), None)
-        decisions = layout.constellation.nearest(symbols[:, latest])
-        cells = self.code_map.spread(decisions, self.gains[:, latest])
-        residual = self._subtract(np.ascontiguousarray(self.observed[:, latest]), cells.copy())
-        errors = self.match(residual)
-        sums = [*sum_products(cells, errors, scipy.fft.fftfreq(layout.fft_size))]
-        if self._pilot_cells is not None:
-            sums += self._pilot_sums(self._pilot_cells[:, latest], errors)
-        end = self._first + self.gains.shape[1] * layout.block_samples
-        flat = residual.reshape(len(residual), -1)
-        return TrackingError(
-            end - decisions.shape[1] * layout.block_samples / 2,
-            np.vecdot(flat, flat).real / flat.shape[1],
-            *sums,
+    def strips(self, frames: IntArray | None = None) -> Strips:
+        return Strips.covering(
+            np.arange(self.shape[0]) if frames is None else frames, self.shape[1]
         )
 
-    def _pilot_sums(self, pilots: ComplexArray, errors: ComplexArray) -> list[FloatArray]:
+    def combiner(self, *, matched: bool) -> "WordCombiner":
+        model = self.model
+        pattern = model.word_pattern(alone=model.words_stay_orthogonal)
+        return WordCombiner(self, model.matched if matched else model.plain, pattern)
+
+    def normal_equations(self, *, whole: bool) -> NormalEquations:
+        model, (n_frames, n_blocks, n_data) = self.model, self.shape
+        demodulator, n_fft = model.whole if whole else model.matched, self.layout.fft_size
+        shape = (n_frames, n_blocks, *model.response.shape[1:3])
+        matched = np.empty((*shape, model.cells.n_slots, n_fft), np.complex64)
+        gains = np.empty((*shape, model.response.shape[-1]), np.complex64)
+        flat = (each.reshape(n_frames, n_blocks, -1) for each in (matched, gains))
+        measure(self.source(demodulator), model.cells, self.strips(), *flat)
+        circular = coupling_of(demodulator)[:, None]
+        return NormalEquations(
+            model.code_map,
+            matched.take(places(n_fft), axis=-1).reshape(*shape, -1),
+            np.ascontiguousarray(gains[..., :n_data]),
+            np.concatenate([circular[..., 1:], circular], axis=-1),
+            self.noise_power,
+        )
+
+    def tracking_error(self, symbols: ComplexArray) -> TrackingError:
+        layout, cells, (n_frames, n_blocks, _) = self.layout, self.model.cells, self.shape
+        # The latest blocks say most about the next group.
+        n_latest, n_tx = min(max(_TRACKED_SYMBOLS // cells.n_slots, 1), n_blocks), len(cells.cell)
+        passed = (n_blocks - n_latest) * cells.n_slots
+        source = self.source(self.model.matched)._replace(
+            starts=self._starts + passed * layout.symbol_samples,
+            ramps=self._ramps + passed * np.pad(self._ramps[..., 2:], [(0, 0), (0, 0), (0, 2)]),
+        )
+        decisions = layout.constellation.nearest(symbols[:, -n_latest:])
+        sums = np.empty((n_frames, n_latest, n_tx * (4 + n_tx) + 1), np.complex64)
+        sum_products(source, cells, Strips.covering(np.arange(n_frames), n_latest), decisions, sums)
+        total = sums.sum(axis=1, dtype=complex)
+        by_link = total[:, :-1].reshape(n_frames, n_tx, -1)
+        pull, weight, tilt, pilot_pull = np.moveaxis(by_link[..., :4], -1, 0)
+        return TrackingError(
+            self._first + (n_blocks - n_latest / 2) * layout.block_samples,
+            total[:, -1].real / (n_latest * self.n_rx * self.model.code_map.n_cells),
+            2 * np.pi * pull.imag,
+            4 * np.pi**2 * weight.real,
+            -2 * np.pi * tilt.imag,
+            4 * np.pi**2 * weight.imag,
+            *(self._pilot_sums(by_link[..., 4:], pilot_pull) if layout.has_pilots else ()),
+        )
+
+    def _pilot_sums(self, products: ComplexArray, pulls: ComplexArray) -> list[FloatArray]:
         """The pilots' pull and weight on each phase.
 
         Transmitters may send the same pilots, so one's error would be laid on another. A complex
         gain for every link is therefore fitted at once, by least squares.
         """
-        overlap = self.model.window_coupling[..., self.layout.fft_size - 1]
-        gram = np.einsum("fbaic,fbajc->fij", pilots.conj(), pilots).astype(complex) * overlap
+        gram = products * self.model.matched.overlap.reshape(products.shape)
         ridge = 1e-6 * gram.trace(axis1=1, axis2=2).real + 1e-30
         inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
-        gains = np.einsum(
-            "fij,fj->fi", inverse, np.einsum("fbaic,fbaic->fi", pilots.conj(), errors)
-        )
+        gains = np.einsum("fij,fj->fi", inverse, pulls)
         energy = 1 / inverse.diagonal(axis1=1, axis2=2).real
         return [2 * np.pi * energy * gains.imag, 4 * np.pi**2 * energy]
 
-    def _in_slots(self, cells: ComplexArray) -> ComplexArray:
-        return cells.reshape(*cells.shape[:4], self.model.n_slots, -1)
 
-    def _subtract(self, observed: ComplexArray, cells: ComplexArray) -> ComplexArray:
-        bodies = scipy.fft.ifft(self._in_slots(cells), norm="ortho", overwrite_x=True)
-        return unmix(observed, bodies, self._phasors)
+@dataclass(frozen=True, eq=False)
+class WordCombiner:
+    """Solves each word's own equations y = H s, as if no other word reached its cells:
+
+        s = (sum_a H_a^H H_a)^-1 sum_a H_a^H y_a.
+
+    For Alamouti's code and one antenna that is Nasir's (14). If the `pattern` holds only each
+    symbol's overlap with itself, it is Alamouti's own combiner.
+    """
+
+    group: OfdmBlockGroup
+    demodulator: Demodulator
+    pattern: Pattern
+
+    def combine(
+        self, decisions: ComplexArray | None = None, frames: IntArray | None = None
+    ) -> ComplexArray:
+        return self._run(_NONE if decisions is None else decisions, frames, _NONE)
+
+    def noise_gain(self) -> FloatArray:
+        by_axis = np.empty(self.group.shape, np.complex64)
+        self._run(_NONE, None, by_axis)
+        return (by_axis.real.astype(float) + by_axis.imag) / 2
+
+    def _run(
+        self, decisions: ComplexArray, frames: IntArray | None, gain: ComplexArray
+    ) -> ComplexArray:
+        group, demodulator = self.group, self.demodulator
+        out = np.empty(group.shape, np.complex64)
+        tiles = group.source(demodulator), group.model.cells, group.strips(frames)
+        combine(*tiles, self.pattern, demodulator.overlap, decisions, out, gain)
+        return out if frames is None else out[frames]
+
+
+@lru_cache(maxsize=64)
+def _lay_out(layout: Layout) -> tuple[CodeMap, Cells, ComplexArray]:
+    """The data's map, the cells of data and pilots, and what is sent in each for a symbol of 1."""
+    n_fft, n_slots = layout.fft_size, layout.block_samples // layout.symbol_samples
+    maps = [map_code(layout.block_code, tuple(layout.subcarriers), n_fft)]
+    values = [maps[0].sign]
+    if layout.has_pilots:
+        subcarriers, pilots = layout.pilots
+        code = _pilot_code(layout.transmitters, n_slots, len(subcarriers))
+        maps.append(map_code(code, tuple(subcarriers), n_fft))
+        values.append(np.tile(pilots, n_slots))
+    slot, position, flip = (
+        np.hstack([getattr(each, name) for each in maps]) for name in ("slot", "position", "flip")
+    )
+    cells = Cells(
+        (slot * n_fft + places(n_fft)[position % n_fft]).astype(np.uint32),
+        flip,
+        slot.astype(np.float32),
+        position / n_fft,
+        layout.block_code.n_symbols,
+        n_slots,
+        plan_for(n_fft),
+    )
+    return maps[0], cells, (layout.symbol_gain * np.hstack(values)).astype(np.complex64)
 
 
 @cache

@@ -1,86 +1,122 @@
-"""The inner loops of the OFDM model."""
+"""What the OFDM model does with its tiles. Arrays of blocks are (n_frames, n_blocks, n)."""
 
-import numpy as np
-
-from hil.receivers.vectors import energy_of, multiply
-from waveforms.arrays import ComplexArray, FloatArray, IntArray
+from hil.receivers.models.band import Pattern, build, factor, invert, new_band, solve
+from hil.receivers.models.tile import (
+    Cells,
+    Source,
+    Strips,
+    demodulate,
+    enter,
+    load_blocks,
+    load_frames,
+    match,
+    new_symbols,
+    new_tile,
+    observe,
+    store_blocks,
+    subtract,
+)
+from waveforms.arrays import ComplexArray
 from waveforms.jit import kernel
+from waveforms.lane_arrays import axes, floats, zeros
+from waveforms.lanes import lanes
 
 
 @kernel
-def advance(first: ComplexArray, step: ComplexArray, n_blocks: int) -> ComplexArray:
-    """first * step ** block, as (n_frames, n_blocks, n_rx, n_tx, n_symbols)."""
-    n_frames, n_rx, n_tx, n_symbols = first.shape
-    gains = np.empty((n_frames, n_blocks, n_rx, n_tx, n_symbols), np.complex64)
-    for f in range(n_frames):
-        for a in range(n_rx):
-            for tx in range(n_tx):
-                for p in range(n_symbols):
-                    gains[f, 0, a, tx, p] = first[f, a, tx, p]
-                for block in range(1, n_blocks):
-                    multiply(gains[f, block, a, tx], gains[f, block - 1, a, tx], step[f, tx])
-    return gains
-
-
-@kernel
-def fold_samples(
-    samples: ComplexArray, starts: IntArray, weights: ComplexArray, out: ComplexArray
+def combine(
+    source: Source,
+    cells: Cells,
+    strips: Strips,
+    pattern: Pattern,
+    coupling: ComplexArray,
+    decisions: ComplexArray,
+    out: ComplexArray,
+    noise_gain: ComplexArray,
 ) -> None:
-    """Add each symbol's weighted samples to `out`, at their place modulo the FFT's length."""
-    n_frames, n_blocks, n_rx, n_rows, n_slots, n_fft = out.shape
-    span = weights.shape[2]
-    for f in range(n_frames):
-        for a in range(n_rx):
-            for block in range(n_blocks):
-                for slot in range(n_slots):
-                    start = starts[f] + (block * n_slots + slot) * span
-                    for row in range(n_rows):
-                        for end in range(span, 0, -n_fft):
-                            begin = max(end - n_fft, 0)
-                            target = out[f, block, a, row, slot, n_fft - end + begin :]
-                            weight = weights[f, row, begin:end]
-                            source = samples[f, a, start + begin :]
-                            for n in range(len(weight)):
-                                target[n] += weight[n] * source[n]
+    """d + G^-1 b(y - A d), with as much of G as the pattern holds, and the diagonal of G^-1.
+
+    `decisions` and `noise_gain` may be empty.
+    """
+    tile, band = new_tile(source, cells), new_band(pattern, coupling.shape[1])
+    symbols, n_data = new_symbols(cells), cells.n_data
+    matched, no_prior = zeros((n_data,), lanes(0j)), zeros((n_data,), lanes(0j))
+    for number in range(len(strips.frames)):
+        for step in range(strips.n_steps):
+            enter(tile, source, cells, strips, number, step)
+            observe(tile, source, cells)
+            if len(decisions):
+                load_blocks(symbols, decisions, tile.places)
+            subtract(tile, cells, symbols, 0 if len(decisions) else n_data, len(symbols))
+            match(tile, cells, matched)
+            if step == 0:
+                load_frames(axes(band.coupling), floats(coupling), len(coupling), tile.places)
+            # The gains only turn, so a symbol's overlap with itself stays the same.
+            if step == 0 or pattern.width or len(noise_gain):
+                build(band, pattern, tile.gains, cells.flip)
+                factor(band, pattern, no_prior)
+            solve(band, pattern, matched, matched)
+            for p in range(n_data if len(decisions) else 0):
+                matched[p] += symbols[p]
+            store_blocks(matched, out, tile.places)
+            if len(noise_gain):
+                invert(band, pattern, matched)
+                store_blocks(matched, noise_gain, tile.places)
 
 
 @kernel
-def unmix(observed: ComplexArray, bodies: ComplexArray, cfo_phasors: ComplexArray) -> ComplexArray:
-    """Turn each transmitter's signal by its offset, and take them all from what was observed."""
-    n_frames, n_blocks, n_rx, n_tx, n_slots, n_fft = bodies.shape
-    left = observed.copy()
-    for f in range(n_frames):
-        for block in range(n_blocks):
+def measure(
+    source: Source, cells: Cells, strips: Strips, matched: ComplexArray, gains: ComplexArray
+) -> None:
+    """Each block's cells without the pilots, and its gains, flattened."""
+    tile, symbols = new_tile(source, cells), new_symbols(cells)
+    for number in range(len(strips.frames)):
+        for step in range(strips.n_steps):
+            enter(tile, source, cells, strips, number, step)
+            observe(tile, source, cells)
+            subtract(tile, cells, symbols, cells.n_data, len(symbols))
+            demodulate(tile, cells)
+            store_blocks(tile.folded, matched, tile.places)
+            store_blocks(tile.gains, gains, tile.places)
+
+
+@kernel
+def sum_products(
+    source: Source, cells: Cells, strips: Strips, decisions: ComplexArray, out: ComplexArray
+) -> None:
+    """Sums over each block's cells c, as decided, and their errors e, for a `TrackingError`.
+
+    `out` has n_tx * (4 + n_tx) + 1 for each. With f a cell's frequency, a transmitter's are
+    conj(c) e and |c|^2 (1 + j f^2) and f conj(c) e of the data, conj(c) e of the pilots, and its
+    pilots' conj(c) times each transmitter's. The last is |e|^2 over a whole row.
+    """
+    tile, symbols, n_data = new_tile(source, cells), new_symbols(cells), cells.n_data
+    sums, (n_rx, n_tx, _) = zeros(out.shape[2:], lanes(0j)), tile.gains.shape
+    for number in range(len(strips.frames)):
+        for step in range(strips.n_steps):
+            enter(tile, source, cells, strips, number, step)
+            observe(tile, source, cells)
+            load_blocks(symbols, decisions, tile.places)
+            subtract(tile, cells, symbols, 0, len(symbols))
+            demodulate(tile, cells)
+            for k in range(len(sums)):
+                sums[k] = lanes(0j)
             for a in range(n_rx):
                 for tx in range(n_tx):
-                    for slot in range(n_slots):
-                        for n in range(n_fft):
-                            turned = bodies[f, block, a, tx, slot, n] * cfo_phasors[f, tx, n]
-                            left[f, block, a, 0, slot, n] -= turned
-    return left
-
-
-@kernel
-def sum_products(cells: ComplexArray, errors: ComplexArray, bin_cycles: FloatArray) -> FloatArray:
-    """The sums of a `TrackingError`: phase turns all subcarriers alike, and delay tilts them."""
-    n_frames, n_blocks, n_rx, n_tx, n_cells = cells.shape
-    sums = np.zeros((4, n_frames, n_tx))
-    for f in range(n_frames):
-        for tx in range(n_tx):
-            phase_pull = phase_weight = delay_pull = delay_weight = 0.0
-            for block in range(n_blocks):
-                for a in range(n_rx):
-                    for first in range(0, n_cells, len(bin_cycles)):
-                        cell, error = (
-                            cells[f, block, a, tx, first:],
-                            errors[f, block, a, tx, first:],
-                        )
-                        for k in range(len(bin_cycles)):
-                            pull, weight = (cell[k].conjugate() * error[k]).imag, energy_of(cell[k])
-                            phase_pull += pull
-                            phase_weight += weight
-                            delay_pull -= pull * bin_cycles[k]
-                            delay_weight += weight * bin_cycles[k] ** 2
-            sums[0, f, tx], sums[1, f, tx] = 2 * np.pi * phase_pull, 4 * np.pi**2 * phase_weight
-            sums[2, f, tx], sums[3, f, tx] = 2 * np.pi * delay_pull, 4 * np.pi**2 * delay_weight
-    return sums
+                    own, gains, errors = sums[tx * (4 + n_tx) :], tile.gains[a], tile.folded[a, tx]
+                    pull = weight = tilt = lanes(0j)
+                    for p in range(n_data):
+                        sent = complex(symbols[p].real, cells.flip[tx, p] * symbols[p].imag)
+                        cell, cycles = gains[tx, p] * sent, cells.bin_cycles[tx, p]
+                        product, energy = cell.conj * errors[cells.cell[tx, p]], cell.conj * cell
+                        pull, tilt = pull + product, tilt + product * cycles
+                        weight += complex(energy.real, energy.real * (cycles * cycles))
+                    own[0], own[1], own[2] = own[0] + pull, own[1] + weight, own[2] + tilt
+                    for p in range(n_data, len(symbols)):
+                        own[3] += gains[tx, p].conj * errors[cells.cell[tx, p]]
+                        for other in range(n_tx):
+                            own[4 + other] += gains[tx, p].conj * gains[other, p]
+                left = lanes(0j)
+                for error in tile.folded[a, 0]:
+                    left += error.conj * error
+                sums[len(sums) - 1] += left
+            store_blocks(sums, out, tile.places)

@@ -66,8 +66,6 @@ class SingleCarrierModel:
 class SingleCarrierBlockGroup(BlockGroup):
     """One long block, whose cells are the symbol times."""
 
-    _PER_FRAME = ("gains", "observed", "_responses")
-
     def __init__(self, model: SingleCarrierModel, blocks: range, track: Track) -> None:
         self.model, self.layout, self._blocks = model, model.layout, blocks
         layout, estimate, step = model.layout, model.estimate, model.layout.samples_per_symbol
@@ -104,6 +102,7 @@ class SingleCarrierBlockGroup(BlockGroup):
         cycles = cycles + track.phase.rate[..., None] * (self.code_map.position * step)
         sent = self.code_map.sign * ((times >= 0) & (times < layout.data_symbols))
         self.gains = (phasor(cycles)[:, None] * (length * sent).astype(np.float32))[:, None]
+        self.shape, self.n_rx = (len(estimate), 1, self.gains.shape[-1]), estimate.n_rx
 
     @cached_property
     def observed(self) -> ComplexArray:
@@ -115,7 +114,9 @@ class SingleCarrierBlockGroup(BlockGroup):
         index = np.clip(index, 0, self.model.samples.shape[-1] - 1)
         return np.take_along_axis(self.model.samples, index[:, None], axis=-1)
 
-    def residual(self, symbols: ComplexArray) -> ComplexArray:
+    def residual(self, symbols: ComplexArray | None) -> ComplexArray:
+        if symbols is None:
+            return self.observed
         samples = self.observed.copy()
         cells, step = self.code_map.spread(-symbols, self.gains), self.layout.samples_per_symbol
         _shape(as_rows(cells, 2), as_rows(self._responses, 2), step, as_rows(samples, 1))
@@ -124,13 +125,8 @@ class SingleCarrierBlockGroup(BlockGroup):
     def match(self, samples: ComplexArray) -> ComplexArray:
         return self._filter(samples, self._responses)
 
-    def demodulate(self, samples: ComplexArray) -> ComplexArray:
-        return self.match(samples)
-
     def combiner(self, *, matched: bool) -> MaximalRatio:
-        return MaximalRatio(
-            self.code_map, self.gains, np.ones(self.gains.shape[3], np.complex64)[None]
-        )
+        return MaximalRatio(self.code_map, self.gains, lambda s: self.match(self.residual(s)))
 
     def normal_equations(self, *, whole: bool) -> NormalEquations:
         """Overlapping segments, each with margins of its own."""

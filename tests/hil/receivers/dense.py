@@ -33,14 +33,16 @@ class Link:
         clean = self.send(symbols)
         return clean + noise(self.rng, clean.shape, self.noise_power)
 
-    def detect(self, name, samples=None, with_variance=True):
+    def frames(self, samples=None):
         """`samples` may hold many frames through the same links."""
         samples = self.samples[None] if samples is None else samples
         rows = np.pad(samples, [(0, 0), (0, 0), (self.layout.training_samples, 8)])
         taps = np.repeat(self.taps[None], len(rows), axis=0)
         estimate = Estimate.known(taps, self.cfo, self.noise_power, self.layout.rms)
-        frames = Frames(build_frame(self.layout).format, rows.astype(np.complex64), 0, estimate)
-        return look_up(name).detect(frames, with_variance)
+        return Frames(build_frame(self.layout).format, rows.astype(np.complex64), 0, estimate)
+
+    def detect(self, name, samples=None, with_variance=True):
+        return look_up(name).detect(self.frames(samples), with_variance)
 
     def decode(self, name):
         return self.detect(name, with_variance=False).mean[0]

@@ -39,6 +39,15 @@ def test_zf_is_least_squares_on_the_dense_model(keys, n_tx, n_rx):
     np.testing.assert_allclose(link.decode("zf"), expected, atol=5e-3)
 
 
+@pytest.mark.parametrize("fft_size", [8, 12, 32, 50, 64])
+def test_transforms_of_every_kind_of_length_agree_with_the_dense_model(fft_size):
+    link = Link([0.3, -0.4], 15, scheme="sfbc-ofdm", fft_size=fft_size, cp=2, data_symbols=2)
+    expected = np.linalg.lstsq(*link.model())[0].reshape(-1, 2) @ [1, 1j]
+    np.testing.assert_allclose(link.decode("zf"), expected, atol=5e-3)
+    link.samples = link.send(link.sent)
+    np.testing.assert_allclose(link.decode("joint"), link.sent, atol=0.1)
+
+
 @pytest.mark.parametrize(("n_tx", "n_rx"), [(2, 2), (2, 4), (3, 4)])
 @pytest.mark.parametrize("modulation", ["bpsk", "16qam"])
 def test_zf_separates_streams_as_the_dense_model_does_and_knows_its_variance(
@@ -145,14 +154,14 @@ def test_joint_decodes_where_the_linear_model_is_nearly_singular():
         "data_symbols": 2,
     }
     errors = {"zf": 0, "joint": 0}
-    for seed in range(12):
+    for seed in range(192):
         link = Link([0.1, 0.5], 22, seed=seed, **keys)
         for name in errors:
             errors[name] += np.sum(
                 link.layout.constellation.nearest(link.decode(name)) != link.sent
             )
-    assert errors["zf"] > 30
-    assert errors["joint"] <= 1
+    assert errors["zf"] > 480
+    assert errors["joint"] <= 16
 
 
 @pytest.mark.parametrize(
@@ -176,11 +185,10 @@ def test_a_linear_receiver_needs_an_antenna_for_each_stream():
     assert fitting_receivers(layout, antennas=3) == ["conventional", "pic", "zf", "joint"]
 
 
-def test_the_default_is_joint_unless_the_blocks_are_too_large_for_it():
-    assert choose_receivers([], Waveform(scheme="stbc-ofdm"))[0].name == "joint"
+def test_the_default_is_joint_even_where_the_blocks_are_too_large_for_zf():
     large = Waveform(scheme="stbc-ofdm", fft_size=2048)
-    assert "joint" not in fitting_receivers(large)
-    assert choose_receivers([], large)[0].name == "pic"
+    assert "zf" not in fitting_receivers(large)
+    assert choose_receivers([], large)[0].name == "joint"
 
 
 @pytest.mark.parametrize(
