@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: wheel-check setup demo test lint screenshot libiio
+.PHONY: wheel-check setup demo test lint screenshot libiio soapysdr
 
 setup: .venv/installed
 
@@ -13,7 +13,7 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/hil demo
 
-test: setup libiio
+test: setup libiio soapysdr
 	$(BIN)/pytest --numprocesses auto
 
 lint: setup
@@ -36,3 +36,11 @@ libiio:
 	  sudo=$$([ "$$(id -u)" = 0 ] || echo "sudo -n"); \
 	  $$sudo apt-get update -qq && $$sudo apt-get install -y -qq libiio0; \
 	} || echo "Could not install libiio0: the Pluto driver's tests will be skipped."
+
+# Likewise for the soapy driver, whose emulator is reached through a small module in C++.
+soapysdr:
+	@echo '#include <SoapySDR/Config.h>' | c++ -E -x c++ - >/dev/null 2>&1 || { \
+	  sudo=$$([ "$$(id -u)" = 0 ] || echo "sudo -n"); \
+	  $$sudo apt-get update -qq && \
+	  $$sudo apt-get install -y -qq --no-install-recommends g++ libsoapysdr-dev; \
+	} || echo "Could not install libsoapysdr-dev: the soapy driver's tests will be skipped."

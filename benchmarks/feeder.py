@@ -26,7 +26,7 @@ class ClockedRadio:
     """Converts each block as the Pluto's driver does, and takes it when the queue has room."""
 
     name = "radio"
-    tx_capabilities = SimpleNamespace(stream_blocks=STREAM_BLOCKS)
+    tx_capabilities = SimpleNamespace(stream_blocks=STREAM_BLOCKS, held_samples=0)
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz, self._written, self._dry_at_s = rate_hz, 0, 0.0

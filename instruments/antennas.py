@@ -13,7 +13,7 @@ def check_antennas(receiver: Receiver, antennas: int) -> None:
     most = receiver.rx_capabilities.antennas
     if not 1 <= antennas <= most:
         allowed = "1" if most == 1 else f"from 1 to {most}"
-        fix = "a Pluto has two in 2r2t mode, with channels = 2" if antennas == 2 else ""
+        fix = receiver.rx_capabilities.more_antennas * (antennas > most)
         cause = f"antennas must be {allowed} for this receiver (got {antennas})"
         raise SettingRefusedError(receiver.name, cause, fix)
 

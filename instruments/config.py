@@ -29,3 +29,5 @@ class InstrumentConfig(Settings):
     timeout_s: Seconds = Field(5.0, gt=0, le=600)
     # Overrides for the model's table. The driver checks them when it is created.
     limits: dict[str, Any] = Field(default_factory=dict)
+    # Settings that only this driver has. It checks them too.
+    options: dict[str, Any] = unwritten({})

@@ -55,6 +55,9 @@ class TxCapabilities:
     derating: tuple[float, float] = (0.0, 0.0)  # up to this rate, the top level is so many dB less
     tunes_with_receiver: bool = False  # its own receiver hears it without any offset
     retunes: bool = True  # False: `set_carrier` may disturb playback, so the bench avoids it
+    loops: bool = True  # False: `play` is a stream in disguise, so the bench streams instead
+    held_samples: int = 0  # the most that it queues beyond `stream_blocks`
+    timed: bool = False  # can `start_stream_at`
 
     def levels_at(self, sample_rate_hz: float) -> Range:
         """The lowest and highest level at one sample rate."""
@@ -71,6 +74,8 @@ class RxCapabilities:
     max_input_dbm: float  # more than this does damage
     antennas: int = 1  # the most that it can receive on at once
     full_scale_dbm: float = 0.0  # roughly what reaches full scale at a gain of 0 dB
+    converter_bits: int = 12
+    more_antennas: str = ""  # how to get more, if there is a way
 
 
 @dataclass(frozen=True)
@@ -212,6 +217,17 @@ class StreamingTransmitter(Transmitter, Protocol):
 
     def underflowed(self) -> bool:
         """Whether the stream has run dry since the last time this was asked."""
+
+
+@runtime_checkable
+class TimedTransmitter(StreamingTransmitter, Protocol):
+    """One with a clock, and an input for a pulse per second that the bench shares."""
+
+    def clock_ns(self) -> tuple[int, int]:
+        """Its clock now, and as it was at the latest pulse. Radios' clocks need not agree."""
+
+    def start_stream_at(self, block_samples: int, time_ns: int) -> None:
+        """Like `start_stream`, but the first sample leaves then. Being late counts as underflow."""
 
 
 @runtime_checkable

@@ -19,7 +19,9 @@ _BUILT_IN = {
     "pluto": "instruments.pluto.driver:Pluto",
     "scpi": "instruments.scpi.driver:Generator",
     "sim": "instruments.sim.radio:SimRadio",
+    "soapy": "instruments.soapy.driver:create",
 }
+_OWN_KEYS = {"compatible_with": ("scpi", "a generator"), "options": ("soapy", "the soapy driver")}
 
 
 def drivers() -> dict[str, str]:
@@ -36,8 +38,9 @@ def create_instrument(name: str, config: InstrumentConfig) -> Instrument:
             f"instruments.{name}.driver: unknown driver {config.driver!r}: "
             f"{suggest(config.driver, known)}"
         )
-    if config.compatible_with and location in _BUILT_IN.values() and "scpi" not in location:
-        raise InputError(f"instruments.{name}.compatible_with: only a generator has this key")
+    for key, (owner, who) in _OWN_KEYS.items():
+        if getattr(config, key) and location in _BUILT_IN.values() and location != _BUILT_IN[owner]:
+            raise InputError(f"instruments.{name}.{key}: only {who} has this key")
     try:
         driver = pkgutil.resolve_name(location)
     except (ImportError, AttributeError) as error:

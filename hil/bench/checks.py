@@ -23,8 +23,8 @@ from waveforms.keys import ALIGNING_SAMPLES
 from waveforms.layout import Layout, Waveform
 from waveforms.units import format_hz
 
-# What a 12-bit receiver can show, with room for a frame's peaks.
-SNR_RANGE_DB = (-30.0, 55.0)
+# What a receiver of so many bits can show, with room for a frame's peaks. No radio is much cleaner.
+SNR_RANGE_DB, _MOST_BITS, _DB_PER_BIT = (-30.0, 55.0), 12, 6.0
 GAIN_RANGE_DB = (-100.0, 30.0)
 # The silence absorbs the difference between two sample clocks, up to this much.
 _MAX_STRETCH = 100e-6
@@ -66,7 +66,7 @@ def check_rig(
         )
     lowest_dbm, highest_dbm = rig.level_limits_dbm(layout.sample_rate_hz)
     targets = targets.filled(layout.transmitters)
-    _check_targets(layout, targets)
+    _check_targets(rig, layout, targets)
     if targets.level_dbm is not None:
         for index, gain_db in enumerate(targets.gain_db):
             limits, owner = (lowest_dbm[index], highest_dbm[index]), rig.config.label(index)
@@ -111,16 +111,19 @@ def rig_cautions(rig: Rig, layout: Layout, lowest_snr_db: float) -> Iterator[str
         can = rig.transmitters[name].tx_capabilities
         if rig.streams(layout.transmitters) and can.stream_limit and rate_hz > can.stream_limit[0]:
             slow.setdefault(can.stream_limit, []).append(name)
-        if can.leakage_dbm is not None and not rig.hears_itself(name):
+        if can.leakage_dbm is not None and not rig.leaks_at_dc(name):
             leakage_mw += sum(10 ** ((can.leakage_dbm - db) / 10) for db in config.losses_db[name])
     for (most_hz, link), names in slow.items():
         yield (
             f"this plan streams {format_hz(rate_hz, 'S/s')} to {', '.join(names)}, but {link} "
             f"carries about {format_hz(most_hz, 'S/s')}, so the streams will run dry: lower "
-            "sample_rate_hz, or for a radio on Ethernet state its limits.stream_rate_hz"
+            "sample_rate_hz, or for a faster link such as Ethernet state limits.stream_rate_hz"
         )
     if not rig.environment.ideal:
-        noise_mw = 10 ** (_NOISE_DBM_PER_HZ / 10) * rate_hz
+        can_hear = rig.receiver.rx_capabilities
+        count_dbm = can_hear.full_scale_dbm - config.receiver_gain_db
+        count_dbm -= _DB_PER_BIT * (can_hear.converter_bits - 1)
+        noise_mw = 10 ** (_NOISE_DBM_PER_HZ / 10) * rate_hz + 10 ** (count_dbm / 10) / 6
         if caution := leakage_caution(leakage_mw / noise_mw, lowest_snr_db, "may reach"):
             yield caution
 
@@ -130,12 +133,11 @@ def check_antennas(rig: Rig, antennas: int) -> None:
     config, most = rig.config, rig.receiver.rx_capabilities.antennas
     name, cabled = config.receiver, config.antennas
     if (wanted := max(antennas, cabled or 1)) > most:
-        is_pluto = config.instruments[name].driver.lower() == "pluto"
+        how = rig.receiver.rx_capabilities.more_antennas
         raise InputError(
             f"{name} has only {most} (got {wanted})",
             key="antennas",
-            fix=f"a Pluto has two in 2r2t mode, with channels = 2 under [instruments.{name}]"
-            * (is_pluto and wanted == 2),
+            fix=how and f"{how} under [instruments.{name}]",
         )
     if cabled and antennas > cabled:
         raise InputError(
@@ -155,7 +157,7 @@ def _check_fading(
     check_channel(channel, layout)
     snr_db = rig.config.reference_snr_db if targets.snr_db is None else targets.snr_db
     if targets.snr_db is not None:
-        limits_db = MIN_SNR_DB, SNR_RANGE_DB[1] - headroom_db(channel)
+        limits_db = MIN_SNR_DB, _most_snr_db(rig) - headroom_db(channel)
         _within("snr_db", snr_db, limits_db, "fading on a bench", "dB")
     periods, captured = faded_periods(rig, layout, frames, snr_db)
     n_samples = capture_length(layout, targets.relative_delays, captured)
@@ -176,7 +178,7 @@ def _check_alignment(rig: Rig, layout: Waveform) -> None:
             f"{needed} samples of training (got {layout.training_samples})",
             key="training_symbols",
         )
-    if rig.config.sync == "closed-loop":
+    if rig.streams(layout.transmitters):
         needed = _MIN_STREAM_SILENCE_SAMPLES + 2 * math.ceil(_MAX_STRETCH * layout.period_samples)
         if layout.training_start < needed:
             raise InputError(
@@ -186,7 +188,7 @@ def _check_alignment(rig: Rig, layout: Waveform) -> None:
             )
 
 
-def _check_targets(layout: Waveform, targets: Targets) -> None:
+def _check_targets(rig: Rig, layout: Waveform, targets: Targets) -> None:
     most_hz = layout.sample_rate_hz / 4
     for cfo_hz in targets.cfo_hz:
         _within("cfo_hz", cfo_hz, (-most_hz, most_hz), "a quarter of the sample rate", "Hz")
@@ -195,7 +197,9 @@ def _check_targets(layout: Waveform, targets: Targets) -> None:
     if targets.snr_db is not None and targets.level_dbm is not None:
         raise InputError("snr_db and level_dbm are alternatives", fix="keep one")
     if targets.snr_db is not None:
-        _within("snr_db", targets.snr_db, SNR_RANGE_DB, "a 12-bit receiver", "dB")
+        bits = min(rig.receiver.rx_capabilities.converter_bits, _MOST_BITS)
+        receiver = f"{'an' if bits in (8, 11) else 'a'} {bits}-bit receiver"
+        _within("snr_db", targets.snr_db, (SNR_RANGE_DB[0], _most_snr_db(rig)), receiver, "dB")
     spread, most = float(np.ptp(targets.delay_samples)), known_samples(layout) // 2
     # The end of a late transmitter's frame may reach only a little into the next one's start.
     apart = layout.training_start + REACH
@@ -241,16 +245,32 @@ def _check_transmitter(rig: Rig, name: str, layout: Layout) -> None:
         raise InputError(
             f"{name} has no trigger", key="sync", fix='separate radios need "closed-loop"'
         )
-    if config.sync == "closed-loop" and not limits.stream_blocks:
+    is_streamed = config.sync in ("closed-loop", "timed")
+    if is_streamed and not limits.stream_blocks:
         raise InputError(
             f"{name} cannot stream", key="sync", fix='separate generators need "trigger"'
         )
+    if config.sync == "timed" and not limits.timed:
+        raise InputError(
+            f"{name} has no clock to start by", key="sync", fix='such radios need "closed-loop"'
+        )
+    if config.sync == "timed" and config.instruments[name].reference != "external":
+        raise InputError(
+            '"timed" needs radios that share 10 MHz and PPS',
+            key=f"instruments.{name}.reference",
+            fix='cable both and write "external", or use sync = "closed-loop"',
+        )
     length = math.lcm(layout.period_samples, limits.granularity)
-    if config.sync != "closed-loop" and length > limits.max_samples:
+    if not is_streamed and length > limits.max_samples:
         raise InputError(
             f"the frame needs a buffer of {length} samples, and {name} holds {limits.max_samples}",
             key=_length_key(layout),
         )
+
+
+def _most_snr_db(rig: Rig) -> float:
+    missing_bits = max(0, _MOST_BITS - rig.receiver.rx_capabilities.converter_bits)
+    return SNR_RANGE_DB[1] - _DB_PER_BIT * missing_bits
 
 
 def _length_key(layout: Layout) -> str:

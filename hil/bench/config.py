@@ -15,7 +15,7 @@ from waveforms.errors import InputError
 from waveforms.settings import Settings, any_spelling, one_or_many, suggest, unwritten
 from waveforms.units import Count, Decibels, Hertz, Number
 
-SyncMode = Literal["shared", "trigger", "closed-loop"]
+SyncMode = Literal["shared", "trigger", "closed-loop", "timed"]
 PathKind = Literal["cable", "antennas"]
 # Where samples come from: instruments, the real drivers talking to emulators, or this process.
 Antennas = Annotated[Count, Field(ge=1, le=MAX_ANTENNAS)]

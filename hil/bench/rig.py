@@ -9,6 +9,7 @@ import numpy as np
 
 from hil.bench.config import BenchConfig
 from hil.bench.environment import Environment, HardwareEnvironment
+from hil.bench.errors import give_up
 from hil.bench.safety.at_once import at_once
 from hil.bench.safety.mute import MuteState
 from hil.bench.safety.power import level_ceilings_dbm
@@ -69,7 +70,8 @@ class Rig:
         config = self.config.instruments[name]
         driver = create_instrument(name, config)
         if name in self.config.transmitters and not hasattr(driver, "configure_tx"):
-            raise InputError(f"transmitters: {name} ({config.driver}) cannot transmit")
+            why = getattr(driver, "cannot_transmit", "")
+            raise InputError(f"transmitters: {name} ({config.driver}) cannot transmit", fix=why)
         if name == self.config.receiver and not hasattr(driver, "configure_rx"):
             raise InputError(f"receiver: {name} ({config.driver}) cannot receive")
         return self.environment.instrument(name, driver)
@@ -83,7 +85,16 @@ class Rig:
 
     def streams(self, n_tx: int) -> bool:
         """Whether the first `n_tx` transmitters are fed with streams. If not, they play loops."""
-        return self.config.sync == "closed-loop" and len(self.groups(n_tx)) > 1
+        groups = self.groups(n_tx)
+        if len(groups) > 1:
+            return self.config.sync in ("closed-loop", "timed")
+        return not any(self.transmitters[name].tx_capabilities.loops for name in groups)
+
+    def leaks_at_dc(self, name: str) -> bool:
+        """Whether this transmitter's carrier stays on the receiver's, which removes it as DC."""
+        ends = (self.config.instruments[each] for each in (name, self.config.receiver))
+        one_clock = name == self.config.receiver or all(e.reference == "external" for e in ends)
+        return self.hears_itself(name) or (one_clock and not self.retunes(name))
 
     def hears_itself(self, name: str) -> bool:
         """Whether this transmitter and the receiver are one radio, and so have no offset."""
@@ -262,6 +273,13 @@ class Rig:
         capture = capture_from(self.receiver, n_samples, antennas)
         self.mute_state.refuse_if_muted()
         return capture
+
+    def unbroken_capture(self, n_samples: int) -> RawCapture:
+        """For a measurement that has no retakes of its own."""
+        for _ in range(takes := self.config.tolerance.retakes + 1):
+            if not (capture := self.capture(n_samples)).overflow:
+                return capture
+        raise give_up(["overflow"], f"in {takes} takes")
 
     def check(self) -> None:
         for name in dict.fromkeys([*self.transmitters, self.config.receiver]):

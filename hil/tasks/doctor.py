@@ -19,6 +19,7 @@ from hil.bench.targets import Targets
 from instruments import errors
 from instruments.pluto.library import libiio_version
 from instruments.registry import create_instrument
+from instruments.soapy.library import soapy_version
 from waveforms.errors import HilError
 
 Status = Literal["ok", "warning", "failed", "skipped"]
@@ -78,7 +79,9 @@ def _installation(bench: BenchConfig | None) -> Iterator[Finding]:
     drivers = {instrument.driver.lower() for instrument in real}
     version = metadata.version("hil-bench")
     yield Finding("hil-bench", "ok", f"{version} on Python {platform.python_version()}")
-    for check, driver, describe in (("libiio", "pluto", _libiio), ("PyVISA", "scpi", _pyvisa)):
+    libraries = [("libiio", "pluto", _libiio), ("PyVISA", "scpi", _pyvisa)]
+    libraries += [("SoapySDR", "soapy", _soapy)] * ("soapy" in drivers)
+    for check, driver, describe in libraries:
         try:
             yield Finding(check, "ok", describe())
         except errors.InstrumentError as error:
@@ -87,6 +90,10 @@ def _installation(bench: BenchConfig | None) -> Iterator[Finding]:
 
 def _libiio() -> str:
     return f"{libiio_version()} with pyadi-iio {metadata.version('pyadi-iio')}, for Plutos"
+
+
+def _soapy() -> str:
+    return f"{soapy_version()}, for USRPs and other radios"
 
 
 def _pyvisa() -> str:

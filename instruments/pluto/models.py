@@ -102,4 +102,5 @@ def describe_rx(ranges: Ranges, limits: Limits) -> RxCapabilities:
         max_samples=limits.max_samples,
         max_input_dbm=limits.max_input_dbm,
         antennas=ranges.antennas,
+        more_antennas="a Pluto has two in 2r2t mode, with channels = 2" * (ranges.antennas == 1),
     )

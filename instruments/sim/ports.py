@@ -18,7 +18,7 @@ from waveforms.arrays import ComplexArray
 # A writer kept waiting this long in real time moves the clock itself, as the host must be idle.
 IDLE_S = 1.0
 _FIRST_GRACE_S = 0.3
-_MAX_TRIGGER_SKEW_S = 3e-6
+_MAX_TRIGGER_SKEW_S, _MAX_PULSE_SKEW_S = 3e-6, 0.3e-6
 
 
 class Port:
@@ -53,6 +53,7 @@ class TxPort(Port):
         self.armed = False
         self.loads = 0  # counts buffers, so that each one fades differently
         self._on = False
+        self._start_s: float | None = None
 
     @property
     def radiating(self) -> bool:
@@ -87,8 +88,21 @@ class TxPort(Port):
                 self.armed = False
                 self.position = 0.0 if self._air.simulation.ideal else -skew_s * self.sample_rate_hz
 
-    def open_stream(self, queue_blocks: int = 4) -> None:
+    def open_stream(self, queue_blocks: int = 4, start_s: float | None = None) -> None:
+        """It starts soon after its first block, or at `start_s` if that block is in time."""
         self._load(Stream(queue_blocks))
+        self._start_s = start_s
+
+    def has_room_within(self, real_s: float) -> bool:
+        """Wait as `push` would, but only so long. The clock counts on the writer to come back."""
+        with self._air.changed:
+            stream = self.source
+            if not isinstance(stream, Stream) or not stream.is_full(self.position):
+                return True
+            self._note_waiting(stream)
+            return self._air.changed.wait_for(
+                lambda: self.source is not stream or not stream.is_full(self.position), real_s
+            )
 
     def push(self, block: ComplexArray) -> bool:
         """Queue (channels, n), waiting for room. False if the stream was stopped meanwhile.
@@ -104,6 +118,8 @@ class TxPort(Port):
                 self._wait_for_room(stream, block.shape[1])
             stream.writer_waiting = False
             discarded = stream.is_full(self.position)
+            if not stream.end and self._start_s is not None:
+                self._start_on_time(self._start_s)
             if not discarded:
                 stream.append(block, self.position)
                 if (
@@ -120,11 +136,24 @@ class TxPort(Port):
         """Drop the buffer or the stream. Leakage and tones go on while the output is on."""
         self._load(None)
 
-    def _wait_for_room(self, stream: Stream, block_samples: int) -> None:
+    def _start_on_time(self, start_s: float) -> None:
+        air = self._air
+        if start_s < air.now_s:
+            self.underflow = True
+            return
+        start_s += air.fixed_rng(self.name, "skew").uniform(0, _MAX_PULSE_SKEW_S) * (
+            not air.simulation.ideal
+        )
+        self.position = (air.now_s - start_s) * self.sample_rate_hz * self.speed(air.now_s, start_s)
+
+    def _note_waiting(self, stream: Stream) -> None:
         if not stream.writer_waiting:
             # It has a thread of its own, then, and can be counted on.
             stream.writer_waiting, stream.grace_s = True, self._air.patience_s
             self._air.changed.notify_all()
+
+    def _wait_for_room(self, stream: Stream, block_samples: int) -> None:
+        self._note_waiting(stream)
         before_s = self._air.now_s
         if not self._air.changed.wait(IDLE_S) and self._air.now_s == before_s:
             self._air.idle(block_samples / self.sample_rate_hz)
@@ -138,16 +167,15 @@ class TxPort(Port):
 
 
 class RxPort(Port):
-    """A 12-bit receiver that fills a queue of blocks, and drops new samples when it is full.
+    """A receiver that fills a queue of blocks, and drops new samples when it is full.
 
     Its antennas share the carrier, the sample clock and the queue.
     """
 
-    FULL_SCALE = 2048
-
     def __init__(self, air: Medium, name: str, on_open: Callable[["RxPort"], None]) -> None:
         super().__init__(air, name)
         self._on_open = on_open
+        self.full_scale = 2048  # in counts
         # Of all antennas, or of each. Full scale is reached at minus this many dBm.
         self.gain_db: float | Sequence[float] = 0.0
         self.antennas: tuple[int, ...] = (0,)  # those being captured

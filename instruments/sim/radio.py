@@ -39,6 +39,7 @@ _TX = TxCapabilities(
     max_samples=1 << 24,
     trigger=True,
     stream_blocks=4,
+    timed=True,
 )
 _RX = RxCapabilities(
     sample_rate_hz=_TX.sample_rate_hz,
@@ -74,6 +75,7 @@ class SimRadio:
         self._tx.external_reference = self._rx.external_reference = config.reference == "external"
         if (leakage_dbm := self.tx_capabilities.leakage_dbm) is not None:
             self._tx.leakage_dbm = [leakage_dbm] * config.channels
+        self._rx.full_scale = 1 << (self.rx_capabilities.converter_bits - 1)
         self._connected = self._vanished = False
         self._block_samples = 0
         self._antennas = 1
@@ -146,11 +148,14 @@ class SimRadio:
         self._air.pulse_trigger()
 
     def start_stream(self, block_samples: int) -> None:
+        self._start_stream(block_samples, None)
+
+    def start_stream_at(self, block_samples: int, time_ns: int) -> None:
+        self._start_stream(block_samples, time_ns / 1e9)
+
+    def clock_ns(self) -> tuple[int, int]:
         self.ping()
-        self._block_samples = block_samples
-        self._tx.open_stream(self.tx_capabilities.stream_blocks)
-        self._tx.underflow = False
-        self._tx.set_output(True)
+        return round(1e9 * self._air.now_s), round(1e9 * math.floor(self._air.now_s))
 
     def write(self, block: ComplexArray) -> None:
         if block.shape[1] != self._block_samples:
@@ -173,7 +178,8 @@ class SimRadio:
         self._antennas = settings.antennas
         self._rx.sample_rate_hz = settings.sample_rate_hz
         self._rx.carrier_hz = self._synthesise(settings.carrier_hz)
-        self._rx.gain_db = gain_db = round(settings.gain_db)
+        gain_db = round(settings.gain_db)
+        self._rx.gain_db = gain_db - limits.full_scale_dbm
         return replace(settings, carrier_hz=self._rx.carrier_hz, gain_db=gain_db)
 
     def capture(self, n_samples: int) -> RawCapture:
@@ -182,9 +188,16 @@ class SimRadio:
         self.ping()
         self._rx.open(n_samples, queue_blocks=1, antennas=range(self._antennas))
         try:
-            return RawCapture(self._rx.read(), self._rx.FULL_SCALE)
+            return RawCapture(self._rx.read(), self._rx.full_scale)
         finally:
             self._rx.close()
+
+    def _start_stream(self, block_samples: int, start_s: float | None) -> None:
+        self.ping()
+        self._block_samples = block_samples
+        self._tx.open_stream(self.tx_capabilities.stream_blocks, start_s)
+        self._tx.underflow = False
+        self._tx.set_output(True)
 
     def _load(self, samples: ComplexArray, *, armed: bool) -> None:
         limits, length = self.tx_capabilities, samples.shape[1]

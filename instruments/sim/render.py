@@ -152,7 +152,7 @@ class Renderer:
         """One antenna's (n,) field through its receive chain and converter, as (n, 2) counts."""
         chain, full_scale = (
             draw_receive_chain(self._air, receiver.name, antenna),
-            receiver.FULL_SCALE,
+            receiver.full_scale,
         )
         gain = full_scale * amplitude(receiver.antenna_gain_db(antenna)) * chain.gain_error
         thermal = (

@@ -16,6 +16,7 @@ from instruments.sim.air import Air
 from instruments.sim.config import Simulation
 from instruments.sim.radio import SimRadio
 from tests.instruments.libiio import needs_libiio
+from tests.instruments.libsoapy import needs_soapy
 
 RATE_HZ, CARRIER_HZ, LEVEL_DBM, LENGTH = 1e6, 915e6, -12.0, 1024
 RX = RxSettings(RATE_HZ, CARRIER_HZ, 40)  # its gain makes up for the path, so dBFS equals dBm
@@ -27,14 +28,19 @@ CONFIGS = {
     "smbv": {"driver": "scpi", "model": "SMBV100B"},
     "trueform": {"driver": "scpi", "model": "33522B"},
     "sdg": {"driver": "scpi", "model": "SDG2042X"},
+    "soapy-b200": {"driver": "soapy", "model": "B200", "limits": {"output_dbm": 20}},
+    "soapy-b210": {"driver": "soapy", "model": "B210", "channels": 2, "limits": {"output_dbm": 20}},
+    "soapy-generic": {"driver": "soapy", "limits": {"output_dbm": 10}},
 }
+RECEIVE_ONLY = {"soapy-rtlsdr": {"driver": "soapy", "model": "RTL-SDR"}}
+LIBRARIES = {"pluto": [needs_libiio], "soapy": [needs_soapy]}
 
 
 def only(*names):
     """Run a test on these instruments, in process and through the wire."""
     cases = [pytest.param((name, False), id=name) for name in names]
     cases += [
-        pytest.param((name, True), id=f"{name}-wire", marks=[needs_libiio] * ("pluto" in name))
+        pytest.param((name, True), id=f"{name}-wire", marks=LIBRARIES.get(name[:5], []))
         for name in names
         if name != "sim"
     ]
@@ -42,10 +48,11 @@ def only(*names):
 
 
 transmitters = only(*CONFIGS)
-with_carrier = only("sim", "pluto", "mxg", "smbv")
+with_carrier = only("sim", "pluto", "mxg", "smbv", "soapy-b200")
 triggered = only("sim", "mxg", "smbv", "trueform")
-streaming = receivers = only("sim", "pluto", "pluto-2r2t")
-with_antennas = only("sim", "pluto-2r2t")
+RADIOS = ("sim", "pluto", "pluto-2r2t", "soapy-b200", "soapy-b210", "soapy-generic")
+streaming, receivers = only(*RADIOS), only(*RADIOS, *RECEIVE_ONLY)
+with_antennas = only("sim", "pluto-2r2t", "soapy-b210")
 
 
 @dataclass
@@ -87,7 +94,10 @@ def line_db(samples, cycles):
 @pytest.fixture
 def lab(request):
     name, wire = request.param
-    air, config = Air(Simulation(channel="awgn")), InstrumentConfig(**CONFIGS[name])
+    air, config = (
+        Air(Simulation(channel="awgn")),
+        InstrumentConfig(**(CONFIGS | RECEIVE_ONLY)[name]),
+    )
     model = create_instrument("device", config)
     with ExitStack() as stack:
         if wire:
@@ -233,9 +243,11 @@ def test_a_stream_is_unbroken_reports_underflow_and_ends_with_mute(lab):
 @receivers
 def test_captures_are_fresh_exact_in_length_and_flag_clipping(lab):
     assert isinstance(lab.device, Receiver)
-    assert lab.device.configure_rx(RX).gain_db == 40
+    gain_db = RX.gain_db + lab.device.rx_capabilities.full_scale_dbm
+    assert lab.device.configure_rx(replace(RX, gain_db=gain_db)).gain_db == gain_db
     lab.other.configure_tx(TxSettings(RATE_HZ, CARRIER_HZ, (LEVEL_DBM,)))
-    assert line_db(lab.device.capture(1001).samples, 0.125) < -70
+    floor_db = -70 + 6 * (12 - lab.device.rx_capabilities.converter_bits)
+    assert line_db(lab.device.capture(1001).samples, 0.125) < floor_db
     lab.air.advance(1)
     lab.other.play(lab.tones()[:1])
     capture = lab.device.capture(1001)
@@ -296,7 +308,7 @@ def test_a_fault_is_reported_and_opening_again_cures_it(lab, fault):
     assert lab.hear() == pytest.approx(LEVEL_DBM - 6.02, abs=0.2)
 
 
-@only("sim", "pluto", "mxg")
+@only("sim", "pluto", "mxg", "soapy-b200")
 def test_an_instrument_that_is_gone_cannot_be_muted_but_can_be_closed(lab):
     lab.play()
     lab.air.inject("vanish", "device")

@@ -18,12 +18,13 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
 from hil.bench.buffers import within_full_scale
 from instruments.errors import MutedError
-from instruments.protocols import StreamingTransmitter
+from instruments.protocols import StreamingTransmitter, TimedTransmitter
 from waveforms.arrays import ComplexArray
 from waveforms.sinc import windowed_sinc
 
@@ -132,13 +133,17 @@ class Feeder:
         self.transmitter, self.timeline = transmitter, timeline
         self._block_samples = block_samples
         self._queue_samples = transmitter.tx_capabilities.stream_blocks * block_samples
+        self._held_samples = transmitter.tx_capabilities.held_samples
         self._failure: BaseException | None = None
         self._primed, self._stopping = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._feed, name=transmitter.name, daemon=True)
 
-    def start(self) -> None:
-        """Returns once the radio's queue is full."""
-        self.transmitter.start_stream(self._block_samples)
+    def start(self, time_ns: int | None = None) -> None:
+        """At once, or at a time by the radio's clock. Returns once the radio's queue is full."""
+        if time_ns is None:
+            self.transmitter.start_stream(self._block_samples)
+        else:
+            cast(TimedTransmitter, self.transmitter).start_stream_at(self._block_samples, time_ns)
         self._thread.start()
         self._primed.wait()
         self.raise_failure()
@@ -146,7 +151,12 @@ class Feeder:
     @property
     def played(self) -> int:
         """Samples that have surely left: all but the queue, the block in hand and one to spare."""
-        return self.timeline.position - self._queue_samples - 2 * self._block_samples
+        return (
+            self.timeline.position
+            - self._queue_samples
+            - self._held_samples
+            - 2 * self._block_samples
+        )
 
     def raise_failure(self) -> None:
         if self._failure:

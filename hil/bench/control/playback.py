@@ -12,6 +12,7 @@ import numpy as np
 
 from hil.bench.buffers import delay, looped, offset
 from hil.bench.control.feeder import Feeder, Timeline
+from hil.bench.control.pulses import common_start_ns
 from hil.bench.rig import Rig
 from hil.bench.targets import Command
 from instruments.errors import InstrumentTimeoutError, MutedError, StateLostError
@@ -19,7 +20,7 @@ from instruments.protocols import StreamingTransmitter, TriggeredTransmitter
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.frames import Frame
 
-# With four blocks queued, the host may be away for a quarter of a second.
+# A radio that queues four blocks lets the host be away for a quarter of a second.
 BLOCK_S = 0.064
 _MIN_BLOCK_SAMPLES, _MAX_BLOCK_SAMPLES = 1 << 12, 1 << 20
 # A write takes Python's lock many times. At the default 5 ms a turn, a busy main thread starves it.
@@ -159,9 +160,9 @@ class StreamPlayback(Playback):
         for members in self._groups.values():
             within[members] = np.round(within[members] - within[members[0]], 6)
         starting, reload = not self._feeders, self._changed(digital_hz, within)
+        if starting:
+            self._start({name: self._cycle(name, digital_hz, within) for name in self._groups})
         for name, members in self._groups.items():
-            if starting:
-                self._start(name, self._cycle(name, digital_hz, within))
             timeline = self._feeders[name].timeline
             if reload and not starting:
                 timeline.load(self._cycle(name, digital_hz, within))
@@ -174,19 +175,21 @@ class StreamPlayback(Playback):
         if starting:
             self.underflowed()  # a radio runs dry while it waits for its first block
 
-    def _start(self, name: str, cycle: ComplexArray) -> None:
-        layout = self._frame.waveform
-        on_period = partial(self._rig.environment.note_period, name)
-        timeline = Timeline(cycle[:, : layout.period_samples], layout.training_start, on_period)
-        timeline.load(cycle)
-        self._feeders[name] = Feeder(
-            cast(StreamingTransmitter, self._rig.transmitters[name]),
-            timeline,
-            block_length(layout.sample_rate_hz),
-        )
+    def _start(self, cycles: dict[str, ComplexArray]) -> None:
+        rig, layout, feeders = self._rig, self._frame.waveform, {}
+        for name, cycle in cycles.items():
+            on_period = partial(rig.environment.note_period, name)
+            timeline = Timeline(cycle[:, : layout.period_samples], layout.training_start, on_period)
+            timeline.load(cycle)
+            transmitter = cast(StreamingTransmitter, rig.transmitters[name])
+            feeders[name] = Feeder(transmitter, timeline, block_length(layout.sample_rate_hz))
+        is_timed = rig.config.sync == "timed" and len(feeders) > 1
+        times_ns = common_start_ns(rig, list(feeders)) if is_timed else {}
         sys.setswitchinterval(min(self._switch_interval_s, SWITCH_INTERVAL_S))
-        self._rig.mute_state.refuse_if_muted()
-        self._feeders[name].start()
+        for name, feeder in feeders.items():
+            rig.mute_state.refuse_if_muted()
+            self._feeders[name] = feeder
+            feeder.start(times_ns.get(name))
 
     def _wait_for(self, name: str, position: float) -> None:
         # Asking the receiver, rather than sleeping, makes time pass on a virtual clock as well.

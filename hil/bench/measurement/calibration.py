@@ -127,7 +127,7 @@ def _check_antennas(rig: Rig, shares: FloatArray, best_snr_db: FloatArray) -> No
 
 
 def _noise_power(rig: Rig) -> FloatArray:
-    capture = rig.capture(_NOISE_SAMPLES)
+    capture = rig.unbroken_capture(_NOISE_SAMPLES)
     variances = [float(np.var(row)) for row in np.atleast_2d(capture.samples)]
     power = np.maximum(variances, 1 / (6 * capture.full_scale**2))
     loudest_dbfs = to_db(power.max())
@@ -144,7 +144,7 @@ def _noise_power(rig: Rig) -> FloatArray:
 
 def _leakage_power(rig: Rig, name: str, sample_rate_hz: float, own_cfo_hz: float) -> float:
     transmitter = rig.transmitters[name]
-    if transmitter.tx_capabilities.leakage_dbm is None or rig.hears_itself(name):
+    if transmitter.tx_capabilities.leakage_dbm is None or rig.leaks_at_dc(name):
         return 0.0
     rig.set_levels(name, [])
     aside_hz = _LEAKAGE_CYCLES * sample_rate_hz
@@ -153,7 +153,7 @@ def _leakage_power(rig: Rig, name: str, sample_rate_hz: float, own_cfo_hz: float
     zeros = rig.padded(name, np.zeros((1, 1), np.complex64))
     rig.mute_state.refuse_if_muted()
     transmitter.play(looped(zeros, transmitter.tx_capabilities))
-    samples = rig.capture(_LEAKAGE_SAMPLES).samples
+    samples = rig.unbroken_capture(_LEAKAGE_SAMPLES).samples
     rig.check_control(name)
     transmitter.mute()
     return tone_power(samples - samples.mean(), (own_cfo_hz + moved_hz) / sample_rate_hz)
@@ -219,7 +219,7 @@ def _search(
     steps = min(steps, _MAX_CARRIER_STEPS)
     for step in sorted(range(-steps, steps + 1), key=abs):
         moved_hz = 0.0 if is_receiver else rig.set_offset(name, 2 * step * reach_hz - guess_hz)
-        capture = rig.capture(capture_length(probe.layout, np.zeros(1), _FRAMES))
+        capture = rig.unbroken_capture(capture_length(probe.layout, np.zeros(1), _FRAMES))
         if capture.clipped:
             return _Heard(clipped=True)
         cfo_hz = search_offset(capture.samples, probe, reach_hz)

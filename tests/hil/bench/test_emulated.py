@@ -60,7 +60,7 @@ def test_each_preset_meets_its_targets_through_the_wire(name, frame):
         assert radiating(lab.air) == []
 
 
-@pytest.mark.parametrize("name", HARDWARE)
+@pytest.mark.parametrize("name", [*HARDWARE, "two-usrps", "plutos-rtlsdr"])
 def test_each_preset_meets_its_targets_in_process(name, frame):
     with open_bench(load_bench(f"sim:{name}")) as bench:
         check_bench(bench.config, bench.rig.environment.air, bench, frame)

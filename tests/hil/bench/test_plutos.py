@@ -56,7 +56,7 @@ def test_a_plan_that_needs_little_gain_is_told_how_much_attenuation_to_add(tmp_p
         return [each.message for each in heard if isinstance(each, events.Note) and each.warning]
 
     planned, measured = warnings_of(40)
-    assert "SNR of 2 dB" in planned and "may reach" in planned and "add 20 dB" in planned
+    assert "SNR of 2 dB" in planned and "may reach" in planned and "add 15 dB" in planned
     assert "SNR of 2 dB" in measured and "measures" in measured and "add 15 dB" in measured
     assert not any("measures" in warning for warning in warnings_of(55))
     assert warnings_of(60) == []

@@ -98,6 +98,7 @@ def _locate(air, capture):
     constant and changed the odd count, but noise tells every other capture apart.
     """
     first = capture.iq.reshape(-1, *capture.iq.shape[-2:])[0]
+    first = first * (air.receiver.full_scale / capture.full_scale)
     kept = first - first.mean(axis=0)
     for truth in reversed(air.truth):
         rendered = np.concatenate(truth.iq, axis=-2).astype(float)

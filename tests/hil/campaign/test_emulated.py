@@ -23,6 +23,7 @@ from tests.hil.campaign.helpers import (
     write_campaign,
 )
 from tests.instruments.libiio import needs_libiio
+from tests.instruments.libsoapy import needs_soapy
 
 pytestmark = needs_libiio
 
@@ -74,7 +75,11 @@ def test_the_campaign_on_the_simulated_bench(cli, tmp_path):
     assert_good(cli("run", campaign, "--out", tmp_path / "run", "--json").json["results"], 8)
 
 
-@pytest.mark.parametrize("preset", ["two-plutos", "pluto-2r2t", "two-vsgs", "trueform"])
+@pytest.mark.parametrize(
+    "preset",
+    ["two-plutos", "pluto-2r2t", "two-vsgs", "trueform"]
+    + [pytest.param(preset, marks=needs_soapy) for preset in ("two-usrps", "plutos-rtlsdr")],
+)
 def test_the_same_campaign_on_every_bench(cli, tmp_path, preset):
     campaign, bench = write_campaign(tmp_path, **CAMPAIGN), tmp_path / "bench.toml"
     with emulate(load_bench(preset)) as lab:

@@ -54,7 +54,7 @@ def test_a_receiver_hears_a_tone_at_its_frequency_and_power(rig, model):
     receiver.sample_rate_hz, receiver.gain_db = 2e6, 45
     rig.air.advance(0.01)
     receiver.open(1024)
-    heard = receiver.read() @ [1, 1j] / receiver.FULL_SCALE
+    heard = receiver.read() @ [1, 1j] / receiver.full_scale
     receiver.close()
     spectrum = np.abs(np.fft.fft(heard)) / 1024
     assert spectrum.argmax() == 64

@@ -26,7 +26,7 @@ def listen(rx, n_samples):
     rx.open(n_samples, queue_blocks=1)
     iq = rx.read()
     rx.close()
-    return (iq[:, 0] + 1j * iq[:, 1]) / rx.FULL_SCALE
+    return (iq[:, 0] + 1j * iq[:, 1]) / rx.full_scale
 
 
 def tone(cycles, n_samples=1000, amplitude=0.5):

@@ -16,7 +16,7 @@ def listen(rx, n_samples, antennas=(0, 1)):
     rx.open(n_samples, queue_blocks=1, antennas=antennas)
     iq = rx.read()
     rx.close()
-    return iq @ [1, 1j] / rx.FULL_SCALE
+    return iq @ [1, 1j] / rx.full_scale
 
 
 def playing(samples, **keys):

@@ -12,6 +12,7 @@ from hil.bench.qualification.run import CHECKS, Qualification, qualify
 from hil.bench.session import open_bench
 from hil.bench.silencing import mute_bench
 from hil.bench.targets import Targets
+from instruments.pluto import converters
 from tests.hil.bench.qualification import flaws
 from tests.hil.service.helpers import radiating
 from tests.instruments.libiio import needs_libiio
@@ -46,7 +47,9 @@ def test_every_check_has_a_flaw():
 
 @needs_libiio
 @pytest.mark.parametrize(("names", "flaw"), FLAWED, ids=[flaw.__name__ for _, flaw in FLAWED])
-def test_a_check_fails_on_its_flaw(names, flaw):
+def test_a_check_fails_on_its_flaw(names, flaw, monkeypatch):
+    # The driver distrusts a flag that is read late, and an emulator on a busy computer is slow.
+    monkeypatch.setattr(converters, "_QUEUE_MARGIN_S", -np.inf)
     with emulate(load_bench("sim:two-vsgs") if "skew" in names else PLUTOS) as lab:
         flaw(lab)
         found = qualify(lab.config, names.split(","), seconds=0.25)

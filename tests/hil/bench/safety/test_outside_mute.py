@@ -23,6 +23,7 @@ from instruments.registry import create_instrument
 from tests.hil.campaign.helpers import SMALL, after_captures, samples_of, wait_until
 from tests.hil.service.helpers import radiating
 from tests.instruments.libiio import needs_libiio
+from tests.instruments.libsoapy import needs_soapy
 
 pytestmark = needs_libiio
 
@@ -55,7 +56,13 @@ def forbid_switching_on(lab, monkeypatch, *names):
 
 @pytest.mark.parametrize(
     ("preset", "name"),
-    [("two-vsgs", "tx1"), ("trueform", "tx2"), ("two-plutos", "tx2"), ("pluto-2r2t", "radio")],
+    [
+        ("two-vsgs", "tx1"),
+        ("trueform", "tx2"),
+        ("two-plutos", "tx2"),
+        ("pluto-2r2t", "radio"),
+        pytest.param("two-usrps", "usrp2", marks=needs_soapy),
+    ],
 )
 def test_an_output_that_someone_switched_off_stops_a_campaign_which_can_resume(
     preset, name, tmp_path, monkeypatch

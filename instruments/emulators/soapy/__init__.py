@@ -1,0 +1,1 @@
+"""Emulated radios behind the real libSoapySDR, which reaches them through a module of ours."""
