@@ -223,6 +223,9 @@ class StreamingTransmitter(Transmitter, Protocol):
 class TimedTransmitter(StreamingTransmitter, Protocol):
     """One with a clock, and an input for a pulse per second that the bench shares."""
 
+    def prepare_start(self) -> None:
+        """Do now, without sending, all of a start that is slow or that may disturb its clock."""
+
     def clock_ns(self) -> tuple[int, int]:
         """Its clock now, and as it was at the latest pulse. Radios' clocks need not agree."""
 

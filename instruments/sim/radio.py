@@ -153,6 +153,9 @@ class SimRadio:
     def start_stream_at(self, block_samples: int, time_ns: int) -> None:
         self._start_stream(block_samples, time_ns / 1e9)
 
+    def prepare_start(self) -> None:
+        self.ping()
+
     def clock_ns(self) -> tuple[int, int]:
         self.ping()
         return round(1e9 * self._air.now_s), round(1e9 * math.floor(self._air.now_s))

@@ -54,7 +54,7 @@ class SoapyRadio(SoapyReceiver):
         self._gains_db: list[float] = []  # for when the output is on; empty until configured
         self._sending: Transmission | None = None
         self._block_shape: tuple[int, int] | None = None  # of the stream, if it is one
-        self._has_clock = self._follows_pulses = False
+        self._has_clock = False
         self._started_ns = self._mutes = 0
 
     @property
@@ -94,7 +94,8 @@ class SoapyRadio(SoapyReceiver):
                 self._gains(settings.level_dbm),
             )
             self._gains_db = []
-            carrier_hz, details = end.tune(len(gains_db), settings.sample_rate_hz, carrier_hz)
+            channels = end.channels if self._model.pairs_channels else len(gains_db)
+            carrier_hz, details = end.tune(channels, settings.sample_rate_hz, carrier_hz)
             return TxSettings(end.rate_hz, carrier_hz, self._set_gains(gains_db), details)
 
     def set_carrier(self, carrier_hz: float) -> float:
@@ -128,11 +129,15 @@ class SoapyRadio(SoapyReceiver):
     def start_stream_at(self, block_samples: int, time_ns: int) -> None:
         self._start_stream(block_samples, time_ns)
 
+    def prepare_start(self) -> None:
+        """Making a stream restarts a B2xx's transceiver, from which its clock is derived."""
+        with self._lock:
+            self._channels_in_use()
+            clocks.select(self._connected, "Time", self._options.time_source)
+            self._new_transmission()
+
     def clock_ns(self) -> tuple[int, int]:
         device = self._connected
-        if not self._follows_pulses:
-            clocks.select(device, "Time", self._options.time_source)
-            self._follows_pulses = True
         pulse_ns = device.call("getHardwareTime", "PPS")
         return device.call("getHardwareTime", ""), pulse_ns
 
@@ -156,8 +161,12 @@ class SoapyRadio(SoapyReceiver):
     def _is_sending(self) -> bool:
         return self._sending is not None
 
+    @property
+    def _paired_channels(self) -> int:
+        return self._config.channels * self._model.pairs_channels
+
     def _prepare(self, device: Device) -> None:
-        end, self._gains_db, self._follows_pulses = self._ends[TX], [], False
+        end, self._gains_db = self._ends[TX], []
         if end.channels < self._config.channels:
             cause = f"it has {end.channels} transmit channels, not {self._config.channels}"
             raise WrongModelError(self.name, cause, "correct `channels` or the address")
@@ -193,14 +202,11 @@ class SoapyRadio(SoapyReceiver):
         with self._lock:
             self.check_control()
             try:
-                if self._sending:
-                    self._silence()
-                mutes, device, end = self._mutes, self._connected, self._ends[TX]
                 self.check()
-                drain_s = self._queue_samples / end.rate_hz + _MAX_WAITING_S
-                self._started_ns = start_ns or device.call("getHardwareTime", "")
-                self._sending = sending = Transmission(device, end.in_use, drain_s, start_ns)
-                sending.start()
+                sending, end = self._new_transmission(), self._ends[TX]
+                mutes = self._mutes
+                self._started_ns = start_ns or self._connected.call("getHardwareTime", "")
+                sending.start(start_ns)
                 yield sending
                 end.set_gains(self._gains_db, self._tx_ranges.gain_step_db)
                 if self._mutes != mutes:
@@ -209,6 +215,18 @@ class SoapyRadio(SoapyReceiver):
                 with suppress(InstrumentError):
                     self.mute()
                 raise
+
+    def _new_transmission(self) -> Transmission:
+        """Or the one that `prepare_start` has made."""
+        if self._sending and self._sending.is_started:
+            self._silence()
+        if self._sending is None:
+            channels = self._channels_in_use()
+            if self._capturer and self._model.pairs_channels:
+                channels = max(channels, self._capturer.channels)
+            drain_s = self._queue_samples / self._ends[TX].rate_hz + _MAX_WAITING_S
+            self._sending = Transmission(self._connected, channels, drain_s)
+        return self._sending
 
     def _check_queue(self, written: int) -> None:
         """A bench counts on `held_samples` to know when a change has left the radio."""
@@ -232,7 +250,7 @@ class SoapyRadio(SoapyReceiver):
 
     def _set_gains(self, gains_db: list[float]) -> tuple[float, ...]:
         """While it is muted, they wait for the next start."""
-        if self._sending:
+        if self._sending and self._sending.is_started:
             gains_db = self._ends[TX].set_gains(gains_db, self._tx_ranges.gain_step_db)
         self._gains_db = gains_db
         return tuple(self._output_dbm + each - self._tx_ranges.gain_db[1] for each in gains_db)

@@ -97,7 +97,9 @@ class FrontEnd:
     def check(self) -> None:
         for (function, *arguments), held in list(self._held.items()):
             actual = self._ask(function, *arguments)
-            is_close = not isinstance(held, str) and math.isclose(actual, held, rel_tol=1e-9)
+            # A B210 changes its master clock for a stream of two, and rounds the rate anew.
+            most = _RATE_TOLERANCE if function == "getSampleRate" else 1e-9
+            is_close = not isinstance(held, str) and math.isclose(actual, held, rel_tol=most)
             if actual != held and not is_close:
                 cause = f"its {self._key} {function[3:]} has changed from {held} to {actual}"
                 raise StateLostError(self._device.name, cause)

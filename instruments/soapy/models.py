@@ -60,6 +60,7 @@ class Model:
     queue_samples: int = 1 << 21
     leakage_db: float | None = None  # against the highest output
     timed: bool = True
+    pairs_channels: bool = False  # It cannot send on two and receive on one, or the reverse.
 
 
 def _b2xx(channels: int) -> Model:
@@ -67,7 +68,9 @@ def _b2xx(channels: int) -> Model:
     rates_hz, carriers_hz = (200e3, 61.44e6 / channels), (70e6, 6e9)
     tx = Side(channels, rates_hz, carriers_hz, (0.0, 89.75), 0.25)
     rx = Side(channels, rates_hz, carriers_hz, (0.0, 76.0))
-    return Model(tx, rx, keys=r"b200/", queue_samples=1 << 18, leakage_db=-72.0)
+    return Model(
+        tx, rx, keys=r"b200/", queue_samples=1 << 18, leakage_db=-72.0, pairs_channels=True
+    )
 
 
 _ANY = Side(8, (1.0, 1e9), (1.0, 1e11), (0.0, 90.0))

@@ -153,9 +153,12 @@ class SoapyReceiver:
             if self._capturer:
                 self._capturer.close()
             self._capturer, antennas = None, settings.antennas
-            carrier_hz, details = end.tune(antennas, settings.sample_rate_hz, settings.carrier_hz)
+            channels = max(antennas, self._paired_channels)
+            carrier_hz, details = end.tune(channels, settings.sample_rate_hz, settings.carrier_hz)
             gain_db = end.set_gains([settings.gain_db] * antennas, ranges.gain_step_db)[0]
-            self._capturer = Capturer(device, antennas, end.rate_hz, self._config.timeout_s)
+            self._capturer = Capturer(
+                device, channels, antennas, end.rate_hz, self._config.timeout_s
+            )
             return RxSettings(end.rate_hz, carrier_hz, gain_db, details, antennas)
 
     def capture(self, n_samples: int) -> RawCapture:
@@ -179,6 +182,11 @@ class SoapyReceiver:
     @property
     def _is_sending(self) -> bool:
         return False
+
+    @property
+    def _paired_channels(self) -> int:
+        """How many channels it must receive on, for the sake of those that it sends on."""
+        return 0
 
     def _silence(self) -> None:
         self._connected.ping()

@@ -29,14 +29,18 @@ _UNREAD_S, _PAUSE_S = (0.2, 3.0, 30.0), 0.002
 
 
 class Capturer:
-    def __init__(self, device: Device, antennas: int, rate_hz: float, timeout_s: float) -> None:
-        self._device, self.antennas = device, antennas
+    """Of the stream's `channels`, the first `antennas` are kept."""
+
+    def __init__(
+        self, device: Device, channels: int, antennas: int, rate_hz: float, timeout_s: float
+    ) -> None:
+        self._device, self.channels, self.antennas = device, channels, antennas
         self._rate_hz, self._timeout_s = rate_hz, timeout_s
         self._full_scale = device.full_scale(soapy.RX)
         self._is_timed: bool = device.call("hasHardwareTime", "")
         self._lead_s = _LEAD_S
         # Kept between bursts: making one restarts a B2xx's signal paths, the transmitter's too.
-        self._stream: Stream | None = device.open_stream(soapy.RX, antennas)
+        self._stream: Stream | None = device.open_stream(soapy.RX, channels)
         if not self._is_timed:
             self.close()
 
@@ -47,7 +51,7 @@ class Capturer:
 
     def capture(self, n_samples: int) -> RawCapture:
         """After a loss it starts again and fills the rest, and the capture is flagged."""
-        samples = np.empty((self.antennas, n_samples), np.complex64)
+        samples = np.empty((self.channels, n_samples), np.complex64)
         filled, overflow = 0, False
         for _ in range(_MAX_RESTARTS):
             overflow |= filled > 0
@@ -59,12 +63,13 @@ class Capturer:
             if filled < n_samples or not self._is_timed:
                 self.close()
             if filled == n_samples:
-                return RawCapture(_counts(samples, self._full_scale), self._full_scale, overflow)
+                iq = _counts(samples[: self.antennas], self._full_scale)
+                return RawCapture(iq, self._full_scale, overflow)
         fix = "lower sample_rate_hz, or use a faster port"
         raise TransientError(self._device.name, "it keeps losing samples, or starting late", fix)
 
     def provoke_overflow(self) -> bool:
-        scrap = np.empty((self.antennas, 1 << 16), np.complex64)
+        scrap = np.empty((self.channels, 1 << 16), np.complex64)
         for seconds in _UNREAD_S:
             try:
                 stream, _ = self._start(0)
@@ -82,7 +87,7 @@ class Capturer:
 
     def _start(self, n_samples: int) -> tuple[Stream, int | None]:
         """So many samples, or with 0 no end of them. Also returns when the first is due."""
-        stream = self._stream = self._stream or self._device.open_stream(soapy.RX, self.antennas)
+        stream = self._stream = self._stream or self._device.open_stream(soapy.RX, self.channels)
         code, start_ns = soapy.NOT_SUPPORTED, None
         if self._is_timed:
             start_ns = self._device.call("getHardwareTime", "") + round(1e9 * self._lead_s)
@@ -97,7 +102,7 @@ class Capturer:
 
     def _burst(self, into: ComplexArray) -> int:
         """Returns how many samples came before any was lost."""
-        settling = np.empty((self.antennas, 1 + round(_SETTLING_S * self._rate_hz)), np.complex64)
+        settling = np.empty((self.channels, 1 + round(_SETTLING_S * self._rate_hz)), np.complex64)
         stream, start_ns = self._start(settling.shape[1] + into.shape[1])
         taken, sample_ns = 0, 1e9 / self._rate_hz
         for part in (settling, into):

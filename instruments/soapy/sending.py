@@ -35,12 +35,11 @@ def sendable(name: str, samples: ComplexArray) -> ComplexArray:
 
 
 class Transmission:
-    """`start_ns` is when to begin, by the radio's clock. It queues at most `drain_s`."""
+    """Nothing is sent until `start`. The radio queues at most `drain_s`."""
 
-    def __init__(
-        self, device: Device, channels: int, drain_s: float, start_ns: int | None = None
-    ) -> None:
-        self._device, self._drain_s, self._start_ns = device, drain_s, start_ns
+    def __init__(self, device: Device, channels: int, drain_s: float) -> None:
+        self._device, self._drain_s = device, drain_s
+        self._start_ns: int | None = None
         self._last = np.zeros((channels, _LAST_SAMPLES), np.complex64)
         self._changed = threading.Condition()
         self._blocks: deque[ComplexArray] = deque()
@@ -50,7 +49,14 @@ class Transmission:
         self._thread = threading.Thread(target=self._send, name=device.name, daemon=True)
         self._stream = device.open_stream(soapy.TX, channels)
 
-    def start(self) -> None:
+    @property
+    def is_started(self) -> bool:
+        return self._thread.ident is not None
+
+    def start(self, start_ns: int | None) -> None:
+        """At once, or at a time by the radio's clock."""
+        self._start_ns = start_ns
+        self.lost_timing()  # A B2xx still holds the reports of its last stream.
         if (code := self._stream.activate()) < 0:
             raise TransientError(self._device.name, f"it would not start sending (code {code})")
         self._thread.start()
@@ -61,6 +67,8 @@ class Transmission:
 
     def put(self, block: ComplexArray) -> None:
         """Waits for room and, the first time, until the radio has begun to take samples."""
+        if unused := len(self._last) - len(block):
+            block = np.pad(block, ((0, unused), (0, 0)))
         with self._changed:
             self._changed.wait_for(lambda: len(self._blocks) < QUEUE_BLOCKS or self._is_over)
             self._refuse_if_over()

@@ -10,7 +10,7 @@ from hil.bench.rig import Rig
 from instruments.errors import InstrumentError, TransientError
 from instruments.protocols import TimedTransmitter
 
-_LEAD_NS = 500_000_000  # time to open every stream and fill its queue
+_LEAD_NS = 500_000_000  # time to start every stream and fill its queue
 _MAX_WAIT_NS = 1_500_000_000
 _TRIES = 3
 
@@ -18,6 +18,8 @@ _TRIES = 3
 def common_start_ns(rig: Rig, names: list[str]) -> dict[str, int]:
     """Wait for a pulse, as a time noted earlier may be from before a clock's last change."""
     radios = {name: cast(TimedTransmitter, rig.transmitters[name]) for name in names}
+    for radio in radios.values():
+        radio.prepare_start()
     for _ in range(_TRIES):
         before = {name: radio.clock_ns() for name, radio in radios.items()}
         for name, radio in radios.items():

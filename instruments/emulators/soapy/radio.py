@@ -21,7 +21,7 @@ _DEAF_DB = -200.0
 _USUAL_OUTPUT_DBM = 10.0
 # As on a Pluto, whose transceiver is of the same family.
 _LEAKAGE_DB, _UNTRACKED_IMAGE_DB = -50.0, -40.0
-_RETUNING_SAMPLES = 300
+_RETUNING_SAMPLES, _RESTART_S = 300, 0.001
 _SOURCES = ("internal", "external", "gpsdo")
 
 
@@ -216,7 +216,12 @@ class Radio:
         stream = (self.tx, self.rx)[self._place(direction, str(int(channels) - 1))[0]]
         if kind != "CF32" or stream.channels:
             raise ValueError("the stream is in use, or its format is not emulated")
+        if self.tx.channels + self.rx.channels + int(channels) == 3:
+            raise ValueError("2 RX 1 TX and 1 RX 2 TX configurations not possible")
         stream.channels = int(channels)
+        if self.habits.clock == "timed":  # The transceiver restarts, and the clock comes from it.
+            self._epoch_s += self.air.rng.uniform(0, _RESTART_S)
+            self._pulses_since_s = max(self._pulses_since_s, self.air.now_s)
         return MOST_SAMPLES
 
     def closeStream(self, direction: str) -> None:

@@ -75,7 +75,8 @@ class Sender:
         stream = self.port.source
         if self._is_ending and isinstance(stream, Stream) and self.port.position >= stream.end:
             self.cut()
-            self._events.append((0, soapy.END_BURST))
+            # One for each channel. They belong to the device, and outlast the stream.
+            self._events.extend([(0, soapy.END_BURST)] * stream.channels)
 
 
 class Listener:

@@ -90,6 +90,26 @@ def test_muting_ends_the_burst_and_needs_no_new_thread(lab, monkeypatch):
     assert not lab.radiating and lab.radios["usrp"].gain_db[0][0] == {"PGA": 0}
 
 
+def test_the_end_of_one_burst_is_not_taken_for_that_of_the_next(lab):
+    radio = lab.ready(**B200 | {"model": "B210", "channels": 2})
+    radio.configure_tx(replace(TX, level_dbm=(-20, -20)))
+    for _ in range(2):
+        radio.play(TONE.repeat(2, axis=0))
+        radio.mute()
+        assert not lab.radiating
+
+
+@pytest.mark.parametrize(("channels", "antennas"), [(2, 1), (1, 2)])
+def test_a_b210_has_as_many_streams_each_way_whatever_is_asked(lab, channels, antennas):
+    radio = lab.ready(**B200 | {"model": "B210", "channels": channels})
+    radio.configure_rx(replace(RX, antennas=antennas))
+    radio.configure_tx(replace(TX, level_dbm=(-20, -60)[:channels]))
+    radio.play(TONE.repeat(channels, axis=0))
+    capture = radio.capture(1000)
+    assert capture.antennas == antennas
+    assert 20 * np.log10(np.abs(capture.samples).mean()) == pytest.approx(-26, abs=0.3)
+
+
 def test_a_radio_that_stalled_is_still_muted(lab):
     radio = lab.ready(**B200)
     radio.play(TONE)
@@ -161,6 +181,7 @@ def test_an_overflow_can_be_provoked_and_leaves_no_trace(lab, model):
 @pytest.mark.parametrize(("lead_ms", "is_late"), [(100, False), (-1, True)])
 def test_a_timed_stream_starts_on_time_or_counts_as_an_underflow(lab, lead_ms, is_late):
     radio = lab.ready(**B200)
+    radio.prepare_start()
     due_s, due_ns = lab.air.now_s, lab.radios["usrp"].clock_ns(lab.air.now_s)
     radio.start_stream_at(4096, due_ns + lead_ms * 10**6)
     radio.write(TONE)
