@@ -11,12 +11,12 @@ from contextlib import suppress
 from typing import Any
 
 from instruments.config import InstrumentConfig
+from instruments.emulators.loopback import JOIN_S, LoopbackListener
 from instruments.emulators.soapy.radio import Radio
 from instruments.sim.air import Air
 from instruments.soapy.address import EMULATOR_MODULE
 from instruments.soapy.forwarder import built_module
 
-_JOIN_S = 5.0
 _STALL_S = 0.2
 _RELEASE_S = 0.1  # for the last owner's connection to be seen to have closed
 _MAX_LINE_BYTES, _MAX_DATA_BYTES = 1000, 1 << 24
@@ -34,40 +34,31 @@ class SoapyEmulator:
         self._owner: socket.socket | None = None
         self._members: set[socket.socket] = set()  # the owner, and its streams
         self._claim = ""
-        self._listener: socket.socket | None = None
-        self._acceptor: threading.Thread | None = None
+        self._listener = LoopbackListener(self._welcome)
 
     def start(self) -> str:
         built_module(self.name)
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self._acceptor = threading.Thread(target=self._accept, args=(self._listener,), daemon=True)
-        self._acceptor.start()
-        return f"driver={EMULATOR_MODULE},port={self._listener.getsockname()[1]}"
+        return f"driver={EMULATOR_MODULE},port={self._listener.start()}"
 
     def stop(self) -> None:
-        self._stop_listening()
+        self._listener.stop()
         self._release()
         with self._changed:
             clients = dict(self._clients)
         for client, thread in clients.items():
             _hang_up(client)
-            thread.join(_JOIN_S)
+            thread.join(JOIN_S)
 
-    def _accept(self, listener: socket.socket) -> None:
-        with suppress(OSError):
-            while True:
-                client, _ = listener.accept()
-                if self._listener is None:
-                    return client.close()
-                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                with self._changed:
-                    thread = threading.Thread(target=self._serve, args=(client,), daemon=True)
-                    self._clients[client] = thread
-                    thread.start()
+    def _welcome(self, client: socket.socket) -> None:
+        thread = threading.Thread(target=self._serve, args=(client,), daemon=True)
+        with self._changed:
+            self._clients[client] = thread
+            thread.start()
 
     def _serve(self, client: socket.socket) -> None:
         try:
             with suppress(OSError, ValueError), client.makefile("rb") as reader:
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 while line := reader.readline(_MAX_LINE_BYTES):
                     length, call, *arguments = line.decode().removesuffix("\n").split("\t")
                     data = reader.read(min(max(0, int(length)), _MAX_DATA_BYTES))
@@ -117,7 +108,7 @@ class SoapyEmulator:
             time.sleep(_STALL_S)
             raise ValueError("timeout waiting for the radio's reply")
         if fault == "vanish":
-            self._stop_listening()
+            self._listener.stop()
         self._release()
         raise ConnectionResetError
 
@@ -128,16 +119,6 @@ class SoapyEmulator:
             self._members, self._owner = set(), None
             self.radio.cut()
             self._changed.notify_all()
-
-    def _stop_listening(self) -> None:
-        with self._changed:
-            listener, self._listener = self._listener, None
-        if listener and self._acceptor:
-            with listener:
-                # A last connection wakes `accept` on every system; closing the socket does not.
-                with suppress(OSError):
-                    socket.create_connection(listener.getsockname(), _JOIN_S).close()
-                self._acceptor.join(_JOIN_S)
 
 
 def _message(status: str, result: Any) -> bytes:

@@ -102,12 +102,12 @@ def loses_samples_unflagged(lab):
 
 
 def slow_link(lab, flagged=True):
-    """It carries 3 MS/s."""
+    """It carries 1.5 MS/s."""
     port = lab.air.transmitters["tx2"]
     push = port.push
 
     def push_late(block):
-        if port.sample_rate_hz > 3e6:
+        if port.sample_rate_hz > 1.5e6:
             port.underflow |= flagged
             block = block * (np.arange(block.shape[1]) % 20_000 > 5000)
         return push(block)

@@ -17,7 +17,16 @@ from tests.hil.bench.qualification import flaws
 from tests.hil.service.helpers import radiating
 from tests.instruments.libiio import needs_libiio
 
-PLUTOS = load_bench("two-plutos")
+
+def with_instruments(config, **keys):
+    changed = {name: config.instruments[name].replace(**keys) for name in config.transmitters}
+    return config.replace(instruments=config.instruments | changed)
+
+
+PLUTOS = with_instruments(load_bench("two-plutos"), limits={"stream_rate_hz": 2e6})
+ONE_TRANSMITTER = PLUTOS.replace(
+    transmitters="tx2", instruments={name: PLUTOS.instruments[name] for name in ("tx2", "rx")}
+)
 FLAWED = [
     ("mute", flaws.oscillator_never_stops),
     ("drift", flaws.warming_up),
@@ -36,11 +45,6 @@ FLAWED = [
 ]
 
 
-def with_instruments(config, **keys):
-    changed = {name: config.instruments[name].replace(**keys) for name in config.transmitters}
-    return config.replace(instruments=config.instruments | changed)
-
-
 def test_every_check_has_a_flaw():
     assert {name for names, _ in FLAWED for name in names.split(",")} == set(CHECKS)
 
@@ -50,7 +54,8 @@ def test_every_check_has_a_flaw():
 def test_a_check_fails_on_its_flaw(names, flaw, monkeypatch):
     # The driver distrusts a flag that is read late, and an emulator on a busy computer is slow.
     monkeypatch.setattr(converters, "_QUEUE_MARGIN_S", -np.inf)
-    with emulate(load_bench("sim:two-vsgs") if "skew" in names else PLUTOS) as lab:
+    several = {"trigger-skew": load_bench("two-vsgs"), "retuning": PLUTOS, "drift": PLUTOS}
+    with emulate(several.get(names, ONE_TRANSMITTER)) as lab:
         flaw(lab)
         found = qualify(lab.config, names.split(","), seconds=0.25)
     assert [name for name, check in found.checks.items() if not check.ok] == names.split(",")
