@@ -1,5 +1,6 @@
 """How hot loops are compiled."""
 
+import gc
 import logging
 import re
 import sys
@@ -13,6 +14,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.extending import register_jitable
+
+from waveforms.linking import HELPER_OPTIONS
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -57,24 +60,32 @@ def _compiled_source(module: str) -> str:
 
 def helper(function: _Function) -> _Function:
     """Let kernels call this. It compiles faster than a kernel, and from Python it runs as it is."""
-    return cast(_Function, register_jitable(**_OPTIONS)(function))
+    return cast(_Function, register_jitable(**_OPTIONS, **HELPER_OPTIONS)(function))
 
 
 def leaf(function: _Function) -> _Function:
     """A helper that makes no arrays. It skips counting references, which can cost more than it."""
-    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return cast(_Function, register_jitable(_nrt=False, **_OPTIONS, **HELPER_OPTIONS)(function))
 
 
-class _FirstCompilation(event.Listener):
-    announced = False
+class _Compiling(event.Listener):
+    """Says so the first time. It also holds off the garbage collector, which would add a fifth."""
+
+    announced, depth, was_collecting = False, 0, False
 
     def on_start(self, _: object) -> None:
         if not self.announced:
             self.announced = True
             logging.getLogger("hil.jit").info("Compiling signal-processing kernels, this once.")
+        self.depth += 1
+        if self.depth == 1:
+            self.was_collecting = gc.isenabled()
+            gc.disable()
 
     def on_end(self, _: object) -> None:
-        pass
+        self.depth -= 1
+        if self.depth == 0 and self.was_collecting:
+            gc.enable()
 
 
-event.register("numba:compile", _FirstCompilation())
+event.register("numba:compile", _Compiling())

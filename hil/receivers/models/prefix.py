@@ -51,20 +51,28 @@ def _fill_timing(
 ) -> None:
     n_lags, span = profiles.shape[1], window.shape[1]
     # Sample n of these is `first_lag + n` after the symbol was due.
-    interference, running = np.zeros(n_lags + span - 1), np.zeros(n_lags + span)
-    for f, profile in enumerate(profiles):
-        total, absent = profile.sum(), profile.sum()
+    interference, running = np.empty(n_lags + span - 1), np.empty(n_lags + span)
+    for f in range(len(profiles)):
+        total, peak = 0.0, 0
+        for n in range(n_lags):
+            total += profiles[f, n]
+            peak = n if profiles[f, n] > profiles[f, peak] else peak
+        absent, least, running[0] = total, np.inf, 0
         for n in range(len(interference)):
-            absent -= profile[n] if n < n_lags else 0.0
-            absent += profile[n - span] if n >= span else 0.0
+            absent -= profiles[f, n] if n < n_lags else 0.0
+            absent += profiles[f, n - span] if n >= span else 0.0
             interference[n] = 2 * max(absent, 0.0)
             running[n + 1] = running[n] + interference[n]
-        in_window = (running[n_fft:] - running[:-n_fft]) / n_fft
+            if n + 1 >= n_fft:
+                least = min(least, running[n + 1] - running[n + 1 - n_fft])
         # Of equally good windows take the middle one, which leaves most room for drift and ringing.
-        good = in_window <= in_window.min() + 1e-9 * total
-        first = (good.argmax() + len(good) - 1 - good[::-1].argmax()) // 2
-        lag = min(max(profile.argmax(), first - (span - n_fft)), first, n_lags - 1)
+        earliest, latest = len(running), 0
+        for n in range(len(running) - n_fft):
+            if running[n + n_fft] - running[n] <= least + 1e-9 * n_fft * total:
+                earliest, latest = min(earliest, n), n
+        first = (min(earliest, latest) + latest) // 2
+        lags[f] = lag = min(max(peak, first - (span - n_fft)), min(first, n_lags - 1))
         for n in range(span):
             window[f, n] = first <= lag + n < first + n_fft
             clean[f, n] = window[f, n] | (interference[lag + n] <= tolerated[f])
-        lags[f], window_interference[f] = lag, in_window[first]
+        window_interference[f] = (running[first + n_fft] - running[first]) / n_fft
