@@ -12,7 +12,7 @@ from hil.receivers.models.ofdm import OfdmModel
 from hil.receivers.models.single_carrier import SingleCarrierModel
 from hil.receivers.sync.measure import LocatedFrames
 from hil.receivers.sync.scan import cut
-from waveforms.arrays import BoolArray, ComplexArray
+from waveforms.arrays import BoolArray, ComplexArray, IntArray
 from waveforms.frames import FrameFormat
 
 MAX_CLOCK_ERROR = 2e-4
@@ -50,7 +50,7 @@ class Frames:
     def __len__(self) -> int:
         return len(self.samples)
 
-    def __getitem__(self, frames: slice | BoolArray) -> "Frames":
+    def __getitem__(self, frames: slice | BoolArray | IntArray) -> "Frames":
         return Frames(self.format, self.samples[frames], self.origin, self.estimate[frames])
 
     def whitened(self) -> Self:

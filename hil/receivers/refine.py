@@ -23,6 +23,8 @@ REFIT_SAMPLES = 1600
 # A frame is not detected again if every soft symbol lies this near a point, in level spacings.
 _CLEAR_SPACINGS = 0.25
 _CHANGED_SHARE = 0.01
+# A refit makes many arrays of this size. Larger ones would come as fresh pages each time.
+_CACHED_SAMPLES = 1 << 18
 _PIECE_SAMPLES = 128
 # The restlessness of still links is 1. Motion adds this many deviations, and at least this much.
 _MOVING_DEVIATIONS, _LEAST_MOTION = 5, 1.0
@@ -42,10 +44,12 @@ def refine(frames: Frames, detector: Detector, soft: SoftSymbols, n_rounds: int)
     for rounds_left in reversed(range(n_rounds)):
         if not unclear.any():
             break
-        chosen = frames[unclear]
-        parts = list(refit(chosen, decisions[unclear]))
-        soft.put(unclear, _detect_again(chosen, parts, detector, with_variance))
-        moves[unclear], unexplained[unclear] = _misfit(chosen, [part for _, part in parts])
+        n_pieces = -(-unclear.sum() * frames.samples[0].size // _CACHED_SAMPLES)
+        for some in np.array_split(np.flatnonzero(unclear), min(n_pieces, unclear.sum())):
+            chosen = frames[some]
+            parts = list(refit(chosen, decisions[some]))
+            soft.put(some, _detect_again(chosen, parts, detector, with_variance))
+            moves[some], unexplained[some] = _misfit(chosen, [part for _, part in parts])
         if rounds_left:
             previous, decisions = decisions, constellation.nearest(soft.mean)
             unclear = np.mean(decisions != previous, axis=1) > _CHANGED_SHARE

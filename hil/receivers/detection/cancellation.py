@@ -8,9 +8,11 @@ model, and d the previous stage's decisions (zero at first),
 The second form gives the variance: L's noise gain, and the interference that remains.
 """
 
+import numpy as np
+
 from hil.receivers.detection.soft import SoftSymbols, decision_doubt, interference_power
 from hil.receivers.models.block_group import BlockGroup
-from waveforms.arrays import FloatArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray
 
 
 def conventional(group: BlockGroup, with_variance: bool) -> SoftSymbols:
@@ -34,7 +36,7 @@ def pic(group: BlockGroup, with_variance: bool, n_stages: int) -> SoftSymbols:
         decisions = group.layout.constellation.nearest(soft.mean)
         mean, variance = soft.mean, _variance_after(group, soft, matched=False)
         # A frame whose decisions have not changed would come out the same again.
-        changed = None if previous is None else (decisions != previous).any(axis=(1, 2))
+        changed = None if previous is None else _differ(decisions, previous)
         if changed is None or changed.all():
             mean = combiner.combine(decisions)
         elif changed.any():
@@ -58,6 +60,11 @@ def hl(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     first = cljl(group, with_variance)
     mean = group.combiner(matched=True).combine(group.layout.constellation.nearest(first.mean))
     return SoftSymbols(mean, _variance_after(group, first, matched=True))
+
+
+def _differ(first: ComplexArray, second: ComplexArray) -> BoolArray:
+    """By frame. NumPy compares integers several times faster than complex numbers."""
+    return (first.view(np.int64) != second.view(np.int64)).any(axis=(1, 2))
 
 
 def _first_stage(group: BlockGroup, with_variance: bool, matched: bool) -> SoftSymbols:

@@ -18,12 +18,14 @@ from hil.receivers.models.tile import Source, Strips
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
 _PASSES = 8
-_REACHES = (4, 12, 32)  # in subcarriers
+_REACHES, _HASTY_REACH = (2, 4, 12, 32), 4  # in subcarriers
+# The narrowest band is tried only if G's diagonal is below this, so that noise hides what it lacks.
+_NOISY = 25
 _CLEARING_STEPS, _MOST_STEPS = 8, 60
 # Single precision cannot resolve noise that lies further below a subcarrier.
 _RESOLUTION = 1e-6
 _FLAT_PRIOR = 1e-4
-_START = 10
+_START = 10  # in units of the symbols' size
 _MOST_UNCLEAR = 2
 
 
@@ -36,7 +38,7 @@ def solve_iteratively(
 ) -> SoftSymbols:
     """Of shape `group.shape`. `distortion` is that of `excess_variance`."""
     model, constellation = group.model, group.layout.constellation
-    source, may_be_clear = _scaled(group)
+    source, diagonal = _scaled(group)
     (n_frames, n_blocks, n_symbols), is_real = group.shape, constellation.n_axes == 1
     by_axis = np.zeros((n_frames, n_symbols), np.complex64)
     if distortion is not None:
@@ -60,7 +62,7 @@ def solve_iteratively(
         np.empty(group.shape if with_variance else (0, 0, 0), np.complex64),
         np.zeros((n_frames, n_blocks), bool),
     )
-    hopeful = np.flatnonzero(may_be_clear & ~by_axis.any(axis=1))
+    hopeful = np.flatnonzero(_may_be_clear(diagonal, constellation.spacing) & ~by_axis.any(axis=1))
     if not zero_forcing and len(hopeful):
         words = model.word_pattern(alone=model.words_stay_orthogonal)
         solve_blocks(source, model.cells, group.strips(hopeful), words, task, answer)
@@ -69,9 +71,9 @@ def solve_iteratively(
         n_passes=1 if zero_forcing else _PASSES,
         max_steps=_MOST_STEPS,
     )
-    for reach in _REACHES:
+    for reach in _REACHES[int(diagonal.mean() > _NOISY) :]:
         if not answer.is_done.all():
-            is_hasty = reach == _REACHES[0] and not zero_forcing
+            is_hasty = reach <= _HASTY_REACH and not zero_forcing
             _solve_with_bands(model, source, reach, task._replace(is_hasty=is_hasty), answer)
     if not with_variance:
         return SoftSymbols(answer.mean)
@@ -79,20 +81,23 @@ def solve_iteratively(
     return SoftSymbols(answer.mean, real + (real if is_real else imag))
 
 
-def _scaled(group: OfdmBlockGroup) -> tuple[Source, BoolArray]:
-    """A source whose normal equations are in units of the noise, as a `Block`'s are, and the
-    frames in which a block has a fair chance of being clear.
+def _scaled(group: OfdmBlockGroup) -> tuple[Source, FloatArray]:
+    """A source whose normal equations are in units of the noise, as a `Block`'s are, and roughly
+    the diagonal of G, as (n_frames, n_symbols).
     """
     source, power = group.source(group.model.whole), group.model.symbol_power
     precision = 2 / np.maximum(group.noise_power, _RESOLUTION * power.max(axis=1) + 1e-30)
     scale = np.sqrt(precision, dtype=np.float32)[:, None, None]
-    # Chernoff's bound on how many axes the noise alone takes too far from their levels.
-    near = CLEAR_SPACINGS * group.layout.constellation.spacing
-    n_unclear = np.exp(-(near**2) / 2 * precision[:, None] * power).sum(axis=1)
     scaled = source._replace(
         response=source.response * scale[:, None], weights=source.weights * scale
     )
-    return scaled, n_unclear < _MOST_UNCLEAR
+    return scaled, power * scale[:, 0] ** 2
+
+
+def _may_be_clear(diagonal: FloatArray, spacing: float) -> BoolArray:
+    """By Chernoff's bound on how many axes the noise alone takes too far from their levels."""
+    nats = np.minimum((CLEAR_SPACINGS * spacing) ** 2 / 2 * diagonal, 30)
+    return np.exp(-nats).sum(axis=1) < _MOST_UNCLEAR
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.receivers.models.block_group import BlockGroup, Combiner
-from waveforms.arrays import BoolArray, ComplexArray, FloatArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.constellations import Constellation
 
 # Symbols this many code words apart are probed together, as they seldom disturb the same one.
@@ -49,7 +49,7 @@ class SoftSymbols(NamedTuple):
             self.mean[frames], None if self.variance is None else self.variance[frames]
         )
 
-    def put(self, frames: BoolArray, better: "SoftSymbols") -> None:
+    def put(self, frames: BoolArray | IntArray, better: "SoftSymbols") -> None:
         self.mean[frames] = better.mean
         if self.variance is not None:
             self.variance[frames] = better.variance

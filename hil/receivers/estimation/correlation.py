@@ -21,9 +21,9 @@ def correlation_between_antennas(residual: ComplexArray, n_samples: IntArray) ->
             [1., 1.]]], dtype=float32)
     """
     n_frames, n_rx, _ = residual.shape
-    identity = np.tile(np.eye(n_rx, dtype=np.complex64), (n_frames, 1, 1))
     if n_rx == 1:
-        return identity
+        return np.ones((n_frames, 1, 1), np.complex64)
+    identity = np.eye(n_rx, dtype=np.complex64)
     covariance = (residual @ residual.conj().mT).astype(complex)
     spread = np.sqrt(covariance.diagonal(axis1=1, axis2=2).real) + 1e-100
     between = covariance / (spread[:, :, None] * spread[:, None]) * (1 - identity)
