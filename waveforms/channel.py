@@ -11,6 +11,8 @@ import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.jit import helper, kernel
+from waveforms.lane_arrays import copy, load, store
+from waveforms.lanes import N_LANES, lanes
 from waveforms.phasors import phasor, turn
 from waveforms.sinc import windowed_sinc
 
@@ -66,7 +68,7 @@ def propagate(
     """
     n_samples = sent.shape[-1] + taps.shape[-1] - 1
     rotors = phasor(
-        np.atleast_2d(cfo_per_sample)[..., None] * (first_sample + np.arange(n_samples))
+        np.atleast_2d(cfo_per_sample)[..., None] * (first_sample + np.arange(n_samples + N_LANES))
     )
     received = np.empty((*taps.shape[:-2], n_samples), np.complex64)
     sent, taps = (np.ascontiguousarray(array, np.complex64) for array in (sent, taps))
@@ -108,18 +110,23 @@ def _propagate(
     sent: ComplexArray, taps: ComplexArray, rotors: ComplexArray, out: ComplexArray
 ) -> None:
     """`taps` and `out` have a row for each antenna of each frame."""
-    n_frames, n_tx, n_sent = sent.shape
-    echoes = np.empty(out.shape[1], np.complex64)
+    (n_frames, n_tx, _), n_lags, n_samples = sent.shape, taps.shape[2], out.shape[1]
+    # Each is padded, so that every load of lanes is whole.
+    signal = np.zeros(n_samples + n_lags + N_LANES, np.complex64)
+    received = np.zeros(n_samples + N_LANES, np.complex64)
+    paths, starts = np.empty(n_lags, np.complex64), np.empty(n_lags, np.int64)
     for row in range(len(out)):
-        f, received = row * n_frames // len(out), out[row]
-        received.fill(0)
+        f = row * n_frames // len(out)
         for tx in range(n_tx):
-            signal, rotor = sent[f, tx], rotors[f % len(rotors), tx]
-            echoes.fill(0)
-            for lag in range(taps.shape[2]):
-                tap, delayed = taps[row, tx, lag], echoes[lag:]
-                if tap != 0:
-                    for n in range(n_sent):
-                        delayed[n] += tap * signal[n]
-            for n in range(len(echoes)):
-                received[n] += echoes[n] * rotor[n]
+            own, rotor, n_paths = taps[row, tx], rotors[f % len(rotors), tx], 0
+            copy(signal[n_lags:], sent[f, tx])
+            for lag in range(n_lags):
+                paths[n_paths], starts[n_paths] = own[lag], n_lags - lag
+                n_paths += own[lag] != 0
+            for n in range(0, n_samples, N_LANES):
+                echoes = lanes(0j)
+                for k in range(n_paths):
+                    echoes += load(signal, n + starts[k]) * paths[k]
+                echoes *= load(rotor, n)
+                store(received, n, load(received, n) + echoes if tx else echoes)
+        copy(out[row], received[:n_samples])

@@ -45,12 +45,16 @@ class Frame:
         return self.waveform.labels_of(self.bits)
 
 
+def blocks_of(layout: Layout, symbols: ComplexArray) -> ComplexArray:
+    """What the code is given of (..., n_symbols), as (..., n_blocks, n)."""
+    batch, n_blocks = symbols.shape[:-1], symbols.shape[-1] // layout.block_code.n_symbols
+    return symbols.astype(np.complex64, copy=False).reshape(*batch, n_blocks, -1)
+
+
 def modulate(layout: Layout, symbols: ComplexArray) -> ComplexArray:
     """Code and modulate (..., n_symbols) into (..., n_tx, data_samples), or fewer whole blocks."""
-    batch, n_blocks = symbols.shape[:-1], symbols.shape[-1] // layout.block_code.n_symbols
-    blocks = symbols.astype(np.complex64, copy=False).reshape(*batch, n_blocks, -1)
-    index, factors = _cells_of_block(layout)
-    cells = blocks.take(index, axis=-1, mode="wrap")
+    batch, (index, factors) = symbols.shape[:-1], cells_of_block(layout)
+    cells = blocks_of(layout, symbols).take(index, axis=-1, mode="wrap")
     axes = cells.view(np.float32)
     axes *= factors
     if not layout.is_ofdm:
@@ -67,7 +71,7 @@ def modulate(layout: Layout, symbols: ComplexArray) -> ComplexArray:
 
 
 @lru_cache(maxsize=64)
-def _cells_of_block(layout: Layout) -> tuple[IntArray, FloatArray]:
+def cells_of_block(layout: Layout) -> tuple[IntArray, FloatArray]:
     """Which symbol goes in each of (n_tx, n_slots, width) cells, and the factors of its I and Q."""
     code = layout.block_code
     width = layout.fft_size if layout.is_ofdm else code.symbol.shape[-1]

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from waveforms.arrays import IntArray
+from waveforms.arrays import ComplexArray, IntArray
 from waveforms.jit import leaf
 from waveforms.lanes import COMPLEX, N_LANES, REAL, VECTOR, LanesType, parts_of, shuffle
 
@@ -141,6 +141,14 @@ def _transpose(_: Any, rows: Any, starts: Any, first: Any, stored: Any, is_loadi
             builder.store(vector, target, align=4)
 
     return types.void(rows, starts, types.intp, stored, is_loading), lower
+
+
+@leaf
+def copy(target: ComplexArray, source: ComplexArray) -> None:
+    """Into the start of `target`. The compiler would copy complex numbers one at a time."""
+    into, values = floats(target), floats(source)
+    for n in range(len(values)):
+        into[n] = values[n]
 
 
 @leaf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from waveforms.arrays import FloatArray
+from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.jit import helper, kernel
 
 
@@ -17,6 +17,13 @@ def nearest_rank(place: np.float32, top: np.float32) -> np.float32:
 def nearest_level(value: float, levels: FloatArray) -> np.float32:
     place = (np.float32(value) - levels[0]) / (levels[1] - levels[0])
     return levels[int(nearest_rank(place, np.float32(len(levels) - 1)))]
+
+
+@kernel
+def fill_points(labels: IntArray, points: ComplexArray, out: ComplexArray) -> None:
+    """The reverse of deciding. NumPy's `take` would first widen every label to eight bytes."""
+    for n in range(len(labels)):
+        out[n] = points[labels[n]]
 
 
 @kernel

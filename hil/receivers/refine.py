@@ -15,7 +15,7 @@ from hil.receivers.estimation.references import References
 from hil.receivers.estimation.tracking import Track
 from hil.receivers.moving import decode_moving
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray
-from waveforms.frames import modulate
+from waveforms.batches import modulate_after
 from waveforms.phasors import phasor
 
 # Long enough to beat the training, and short enough for phase noise and drift to stay linear.
@@ -69,10 +69,7 @@ def refit(frames: Frames, decisions: ComplexArray) -> Iterator[tuple[range, Fit]
     layout, estimate = frames.layout, frames.estimate
     impairments, lags = estimate.impairments, range(estimate.lags[0], estimate.lags[-1] + 1)
     assert impairments is not None
-    training = np.broadcast_to(
-        frames.format.training, (len(decisions), *frames.format.training.shape)
-    )
-    sent = np.concatenate([training, modulate(layout, decisions)], axis=-1)
+    sent = modulate_after(layout, frames.format.training, decisions)
     n_parts = np.clip(round(layout.data_samples / REFIT_SAMPLES), 1, layout.n_blocks)
     for first, stop in pairwise(np.linspace(0, layout.n_blocks, n_parts + 1).astype(int).tolist()):
         begin = layout.training_samples + first * layout.block_samples if first else 0

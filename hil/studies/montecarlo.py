@@ -21,11 +21,12 @@ from hil.receivers.score import Score
 from hil.runtime.parallel import Pool
 from hil.studies.scenario import Scenario
 from hil.studies.transmission import Reception, draw_payloads, search_for, transmit, wrapped
+from waveforms.slicer import fill_points
 
 # A batch is large enough to hide Python's overhead, and small enough to stay near the cache.
-_BATCH_SAMPLES = 1 << 18
+_BATCH_SAMPLES = 1 << 19
 # Tasks start small, so that an easy point stops early, and double to hide the cost of sending them.
-_FIRST_TASK_BATCHES, _LARGEST_TASK_BATCHES = 1 / 16, 4
+_FIRST_TASK_BATCHES, _LARGEST_TASK_BATCHES = 1 / 32, 2
 
 Progress = Callable[[int], None]
 """Told how many more bits have been simulated."""
@@ -124,7 +125,9 @@ def _run_task(task: _Task) -> tuple[int, Tally]:
 def _run_batch(trial: Trial, n_frames: int, rng: np.random.Generator) -> Tally:
     waveform = trial.scenario.waveform
     sent = draw_payloads(waveform, n_frames, rng)
-    reception = transmit(trial.scenario, waveform.constellation.modulate(sent.labels), rng)
+    symbols = np.empty(sent.labels.shape, np.complex64)
+    fill_points(sent.labels.ravel(), waveform.constellation.points, symbols.reshape(-1))
+    reception = transmit(trial.scenario, symbols, rng)
     scores = {
         receiver.name: decode_and_score(receiver, reception.frames, sent).scores
         for receiver in trial.receivers

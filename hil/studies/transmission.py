@@ -18,9 +18,10 @@ from hil.receivers.sync.scan import MAX_CFO_PER_SAMPLE
 from hil.studies.scenario import Scenario
 from waveforms import relay, sequences
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from waveforms.batches import modulate_after
 from waveforms.channel import add_noise
 from waveforms.fading.multipath import Fades
-from waveforms.frames import FrameFormat, modulate
+from waveforms.frames import FrameFormat
 from waveforms.layout import Waveform
 from waveforms.phasors import phasor
 
@@ -103,17 +104,17 @@ def transmit(scenario: Scenario, symbols: ComplexArray, rng: np.random.Generator
     waveform = scenario.waveform
     links = draw_links(scenario, len(symbols), rng)
     relayed = _first_phase(scenario, symbols, rng) if scenario.relay else None
-    data = relayed.data if relayed else modulate(waveform, symbols)
     if relayed:
         gains = np.where(relayed.is_sending, 1, _SILENT_GAIN).astype(np.float32)
         links = replace(links, taps=links.taps * gains[:, None, :, None])
 
     first_sample, lead = _before_data(scenario, relayed)
-    tail = np.zeros((1, 1, searched_lags(scenario).stop - scenario.n_lags), np.complex64)
-    parts = [
-        np.broadcast_to(each, (*data.shape[:2], each.shape[-1])) for each in (lead, data, tail)
-    ]
-    sent = np.concatenate(parts, axis=-1)
+    n_silent = searched_lags(scenario).stop - scenario.n_lags
+    if relayed:
+        sent = np.pad(relayed.data, [(0, 0), (0, 0), (lead.shape[-1], n_silent)])
+        sent[..., : lead.shape[-1]] = lead
+    else:
+        sent = modulate_after(waveform, lead, symbols, n_silent)
     samples = links.fades.propagate(sent, links.cfo_per_sample, first_sample)
     steady = samples[..., _steady_data(scenario, lead.shape[-1])]
     signal_power = np.vecdot(steady, steady).real.mean(axis=1) / steady.shape[-1]

@@ -29,8 +29,8 @@ from hil.receivers.vectors import (
 )
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import helper, kernel, leaf
-from waveforms.lane_arrays import load, store
-from waveforms.lanes import N_LANES
+from waveforms.lane_arrays import copy, load, store
+from waveforms.lanes import N_LANES, lanes
 
 _MAX_STEPS = 8
 _MAX_TAPS_PER_LINK = 32
@@ -209,7 +209,7 @@ def _fit_frame(
                 _turn_reference(problem, f, candidates, slopes, i, cfo[i]),
             )
         for a in range(n_rx):
-            _copy(residual[a], problem.samples[f, a, begin : begin + n_samples])
+            copy(residual[a], problem.samples[f, a, begin : begin + n_samples])
             floor[a] = RESOLUTION * energy(residual[a, :n_samples]) / n_samples + 1e-30
         count = choose_taps(residual, candidates, factors)
         chosen = factors.chosen[:count]
@@ -219,7 +219,7 @@ def _fit_frame(
                 by_cfo, by_drift = derivatives[a, i], derivatives[a, n_tx + i]
                 _rebuild(by_cfo, candidates.turned, candidates, i, chosen, weights)
                 _rebuild(by_drift, slopes, candidates, i, chosen, weights)
-                _copy(found.parts[f, a, i, begin:], by_cfo[:n_samples])
+                copy(found.parts[f, a, i, begin:], by_cfo[:n_samples])
                 found.energy[f, a, i] = energy(by_cfo[:n_samples])
                 add_scaled(residual[a], -1 + 0j, by_cfo)
                 _ramp(by_cfo, middle, 0j if problem.frozen[f, i] else 2j * np.pi)
@@ -249,7 +249,7 @@ def _fit_frame(
             break
     for a in range(n_rx):
         solve_taps(factors, factors.coordinates[a, :count], weights)
-        _copy(found.parts[f, a, n_tx, begin:], residual[a, :n_samples])
+        copy(found.parts[f, a, n_tx, begin:], residual[a, :n_samples])
         for k in range(count):
             i, first = candidates.tx[chosen[k]], candidates.first[chosen[k]]
             if i == n_tx:
@@ -283,12 +283,6 @@ def _padded(n_samples: int) -> int:
 
 
 @leaf
-def _copy(target: ComplexArray, source: ComplexArray) -> None:
-    for n in range(len(source)):
-        target[n] = source[n]
-
-
-@leaf
 def _mean(values: FloatArray) -> float:
     total = 0.0
     for k in range(len(values)):
@@ -306,8 +300,8 @@ def _rebuild(
     weights: ComplexArray,
 ) -> None:
     """One transmitter's part of B h, with these rows in the place of the candidates' own."""
-    for n in range(len(out)):
-        out[n] = 0
+    for n in range(0, len(out), N_LANES):
+        store(out, n, lanes(0j))
     for k in range(len(chosen)):
         if candidates.tx[chosen[k]] == tx:
             add_scaled(out, weights[k], turned[tx, candidates.first[chosen[k]] :])

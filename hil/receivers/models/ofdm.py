@@ -23,12 +23,12 @@ from hil.receivers.estimation.tracking import Track, TrackingError
 from hil.receivers.models.band import Pattern, pattern_of
 from hil.receivers.models.block_group import BlockGroup, NormalEquations
 from hil.receivers.models.code_map import CodeMap, as_rows, map_code
-from hil.receivers.models.lane_fft import places, plan_for
 from hil.receivers.models.ofdm_kernels import combine, measure, sum_products
 from hil.receivers.models.prefix import symbol_timing
 from hil.receivers.models.tile import Cells, Source, Strips
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.codes import SpaceTimeCode
+from waveforms.lane_fft import places, plan_for
 from waveforms.layout import Layout
 from waveforms.phasors import phasor
 

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hil.receivers.models.lane_fft import Plan, transform
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.jit import helper, leaf
 from waveforms.lane_arrays import LaneArray, axes, floats, gather, scatter, zeros
+from waveforms.lane_fft import Plan, transform
 from waveforms.lanes import N_LANES, ComplexLanes, Lanes, lanes
 
 

@@ -11,6 +11,8 @@ from hil.receivers.estimation.projection import FOLLOW_REACH, Search, balancing_
 from hil.receivers.vectors import energy_of, summed_power
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import kernel
+from waveforms.lane_arrays import load, store
+from waveforms.lanes import N_LANES, lanes
 
 FALSE_ALARMS_PER_SAMPLE = 1e-8
 MAX_CFO_PER_SAMPLE = 1 / 8
@@ -172,7 +174,8 @@ def cut(
     """
     shape = len(starts), len(samples)
     out = np.empty((*shape, n_samples), np.complex64) if out is None else out
-    _fill_windows(samples, starts, np.zeros(shape, np.complex64) if dc is None else dc, out)
+    dc = np.zeros(shape, np.complex64) if dc is None else dc
+    _fill_windows(np.ascontiguousarray(samples, np.complex64), starts, dc, out)
     return out
 
 
@@ -183,10 +186,14 @@ def _fill_windows(
     n_frames, n_rx, n_samples = out.shape
     for f in range(n_frames):
         for a in range(n_rx):
-            part = samples[a, max(starts[f], 0) : max(starts[f] + n_samples, 0)]
+            stop = max(starts[f] + n_samples, 0)
+            part = samples[a, max(starts[f], 0) : stop]
             if len(part) < n_samples:
                 for n in range(n_samples):
                     out[f, a, n] = 0
             window, level = out[f, a, max(-starts[f], 0) :], dc[f, a]
-            for n in range(len(part)):
+            n_whole = len(part) & -N_LANES
+            for n in range(0, n_whole, N_LANES):
+                store(window, n, load(part, n) - lanes(level))
+            for n in range(n_whole, len(part)):
                 window[n] = part[n] - level
