@@ -31,7 +31,9 @@ def received(scenario, n_frames):
 @pytest.mark.parametrize("apart", [0, 0.4, 0.8, 1, 1.5, 2])
 @pytest.mark.parametrize("name", ["SFBC, 16-QAM", "STBC, QPSK"])
 def test_it_loses_under_a_fifth_of_a_decibel(name, apart):
-    assert loss_db(*CASES[name], apart, n_frames=400) < 0.2
+    """At a lower SNR than the benchmark's, so that few frames have enough errors."""
+    waveform, snr_db, antennas = CASES[name]
+    assert loss_db(waveform, snr_db - 4, antennas, apart, n_frames=500) < 0.2
 
 
 def test_a_nearly_singular_block_gets_a_wider_band():
