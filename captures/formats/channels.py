@@ -270,7 +270,7 @@ def _iq_arrays(arrays: Mapping[str, Callable[[], Channels]]) -> list[tuple[str, 
     shapes = {}
     for name, opener in islice(arrays.items(), _MAX_ADVISED):
         with suppress(InputError):
-            if not (array := opener()).is_complex and not array.ramps():
+            if name.isprintable() and not (array := opener()).is_complex and not array.ramps():
                 shapes[name] = array.length, array.count
     names = list(shapes)
     places = named_pairs(names) or [(0, 1)] * (len(names) == 2)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from captures.formats.region import Region
 from waveforms.errors import InputError
 
+_FORMS = (b"RIFF", b"RF64", b"BW64")
 _DATA, _KIWI = b"data", b"kiwi"
 _WRAP = 1 << 32
 _MAX_OTHER_CHUNKS = 1000
@@ -29,7 +30,7 @@ class Chunks:
 
 
 def is_wav(head: bytes) -> bool:
-    return head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE"
+    return head[:4] in _FORMS and head[8:12] == b"WAVE"
 
 
 def read_chunks(file: Region) -> Chunks:
@@ -46,7 +47,9 @@ def read_chunks(file: Region) -> Chunks:
         return chunks
     rest, last = file.cut(end), chunks.data[-1]
     beyond = file.size - last.offset - last.size
-    if is_single and beyond >= _WRAP and b"ds64" not in chunks.named:
+    if is_wav(rest.head(12)):
+        chunks.doubt = f"another WAV file follows it at byte {end:,}, and is left out"
+    elif is_single and beyond >= _WRAP and b"ds64" not in chunks.named:
         size = last.size + beyond // _WRAP * _WRAP
         is_closed = _walk(file, last.offset + size + size % 2, Chunks()) >= file.size
         chunks.data = [file.cut(last.offset, size if is_closed else None)]
@@ -77,7 +80,7 @@ def _walk(file: Region, position: int, chunks: Chunks) -> int:
             chunks.data.append(file.cut(position + 8))
             chunks.doubt = _never_closed(size, room)
             return file.size
-        if not _is_name(name) or size > room:
+        if not _is_name(name) or size > room or name in _FORMS:
             break
         others = 0 if name == _DATA and size else others + 1
         if name == _DATA:

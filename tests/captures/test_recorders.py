@@ -68,6 +68,7 @@ def test_thousands_of_data_chunks(opened):
         (wav(DATA, LIST) + b"\x80\x81 and other things", "no whole chunk"),
         (kiwi() + b"kiw", "no whole chunk"),
         (wav(DATA) + bytes(1 << 17), "zeros"),
+        (wav(DATA) + wav(DATA), "another WAV file"),
         (wav(DATA) + bytes(511), ""),
         (wav(DATA, LIST) + bytes(3), ""),
         (wav(DATA) + b"TAG".ljust(128), ""),
@@ -75,7 +76,7 @@ def test_thousands_of_data_chunks(opened):
         (wav(chunk(b"odd ", b"abc"), DATA), ""),
         (wav(chunk(b"data", b""), DATA), ""),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_wav_gives_its_samples_and_nothing_else(opened, content, doubt):
     recording = opened("a.wav", content)
@@ -261,6 +262,13 @@ def test_cell_arrays(tmp_path):
     scipy.io.savemat(path, {"rx": SIGNAL, "settings": cells([1.0, 2.0])})
     assert np.array_equal(open_recording(path).read(), SIGNAL)
     assert "settings{1}" in open_recording(path).details["cautions"][0]
+
+
+def test_a_damaged_name_is_kept_out_of_advice(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"a\x1b": PAIRS[:, 0], "b": PAIRS[:, 1]})
+    with pytest.raises(InputError, match="choose with --variable") as refusal:
+        open_recording(path)
+    assert str(refusal.value).isprintable()
 
 
 def test_cell_arrays_of_version_7_3(tmp_path):
