@@ -97,6 +97,9 @@ class Pool:
             raise HilError(f"lost the cluster at {self._scheduler}: see its logs") from None
         finally:
             for future in pending:
+                if self._scheduler is None:
+                    # As it closes, loky fails every task that waits, which a cancelled one refuses.
+                    future.set_exception = lambda _: None
                 future.cancel()
 
 

@@ -87,3 +87,13 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(cluster, tmp
     remote = replay(run, receivers=["pic"], scheduler=address, on_progress=kill_midway)
     assert victim.wait(10) == -9
     assert remote.rows == local.rows
+
+
+def test_a_pool_closes_quietly_over_tasks_that_were_given_up(caplog):
+    """Loky's own thread would fail on them, and log its traceback."""
+    with Pool(2) as pool:
+        results = pool.map(time.sleep, [0, *[5] * 20], ahead=10)
+        next(results)
+        time.sleep(0.3)  # Loky hands the workers all that they have room for.
+        results.close()
+    assert not caplog.records
