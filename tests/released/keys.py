@@ -28,6 +28,8 @@ _MODELS = {
     "scpi limits": {"granularity", "amplitude_vpp"},
     "reading": {"variable", "iq"},
 }
+# The soapy driver's limits came later, and have the Pluto's keys beside this one.
+_LATER_KEY = "queue_samples"
 _TAKES = {bool: ["booleans"], int: ["integers"], float: ["integers", "numbers"], str: ["text"]}
 _COMPARISONS = {">=": "ge", ">": "gt", "<=": "le", "<": "lt"}
 _SCHEMES = ("stbc-ofdm", "sfbc-ofdm", "stbc-single-carrier")
@@ -58,7 +60,8 @@ def _find_models():
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             if not module.name.endswith("__main__") and not module.name.startswith("hil.tui."):
                 importlib.import_module(module.name)
-    known, found = set(_subclasses(BaseModel)), {}
+    known = {model for model in _subclasses(BaseModel) if _LATER_KEY not in model.model_fields}
+    found = {}
     for name, keys in _MODELS.items():
         fitting = [model for model in known if keys <= set(model.model_fields)]
         bases = [model for model in fitting if not set(model.__mro__[1:]) & set(fitting)]

@@ -36,8 +36,8 @@ class Audit:
             run = open_run(folder)
             for capture in run.captures(verify=True):
                 place = folder.name, capture.key
-                self.require(place not in found, f"{place} is stored twice")
                 found[place] = hashlib.sha256(capture.samples.stored().tobytes()).digest()
+            # These name a capture that is stored twice, of which a reader sees only one.
             self.require(not run.warnings(), f"passed over: {run.warnings()}")
         self.require(len(set(found.values())) == len(found), "two captures hold the same samples")
         reported = {(run, key) for run, keys in self.reported.items() for key in keys}

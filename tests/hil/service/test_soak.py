@@ -35,7 +35,7 @@ def test_a_quick_soak(tmp_path):
 def test_the_audit_notices_what_it_is_there_for(tmp_path):
     folder, audit = tmp_path / "job-0001-a", Audit(tmp_path)
     Runner(load_plan(CAMPAIGN | {"captures": 1}), folder).run()
-    (part,), (good, _) = folder.iterdir(), open_run(folder).captures()
+    part, (good, _) = folder / "part-000000.h5", open_run(folder).captures()
 
     def found(check, *arguments):
         audit.faults.clear()
@@ -50,6 +50,6 @@ def test_the_audit_notices_what_it_is_there_for(tmp_path):
     gap = Recording.of(np.delete(samples, slice(1500, 1540)), good.samples.sample_rate_hz)
     assert found(audit.judge_capture, replace(good, samples=gap), "")
     shutil.copy(part, part.with_name("part-000009.h5"))
-    assert "stored twice" in found(audit.check_nothing_lost)
+    assert "it repeats capture 0" in found(audit.check_nothing_lost)
     audit.hear(SimpleNamespace(run=folder.name), {"kind": "saved", "keys": [[0, 7]]})
     assert "(0, 7)) is lost" in found(audit.check_nothing_lost)
