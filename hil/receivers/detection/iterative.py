@@ -19,7 +19,7 @@ from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
 _PASSES = 8
 _REACHES, _HASTY_REACH = (2, 4, 12, 32), 4  # in subcarriers
-# The narrowest band is tried only if G's diagonal is below this, so that noise hides what it lacks.
+# Noise hides what the narrowest band lacks of two transmitters' G, if its diagonal is below this.
 _NOISY = 25
 _CLEARING_STEPS, _MOST_STEPS = 8, 60
 # Single precision cannot resolve noise that lies further below a subcarrier.
@@ -71,7 +71,8 @@ def solve_iteratively(
         n_passes=1 if zero_forcing else _PASSES,
         max_steps=_MOST_STEPS,
     )
-    for reach in _REACHES[int(diagonal.mean() > _NOISY) :]:
+    is_noisy = group.layout.transmitters <= 2 and diagonal.mean() < _NOISY
+    for reach in _REACHES if is_noisy else _REACHES[1:]:
         if not answer.is_done.all():
             is_hasty = reach <= _HASTY_REACH and not zero_forcing
             _solve_with_bands(model, source, reach, task._replace(is_hasty=is_hasty), answer)

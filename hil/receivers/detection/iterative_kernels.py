@@ -289,11 +289,12 @@ def _complete_variance(solver: Solver, beliefs: _Beliefs) -> None:
         if p != q:
             leaked[q] += squared.T * beliefs.doubt[p]
     variance, leaks, doubt = axes(beliefs.variance), axes(leaked), axes(beliefs.doubt)
-    lacking = lanes(0.0)
+    lacking, distortion = lanes(0.0), axes(beliefs.distortion)
     for axis in range(len(doubt)):
         lacking += doubt[axis] * _own(solver, axis)
     lacking *= beliefs.blur[0] * (_UNSEEN_SHARE / len(doubt))
     for axis in range(len(variance)):
         own = 1 / _own(solver, axis)
         within = where(variance[axis], variance[axis], own * (1 + own * leaks[axis]))
-        variance[axis] = within * (1 + min(lacking * within / own, 1))
+        noise = max(within - distortion[axis], 0)
+        variance[axis] = within + noise * min(lacking * noise / own, 1)
