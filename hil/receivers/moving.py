@@ -27,12 +27,14 @@ class Step(NamedTuple):
     blocks: range  # none in the training
 
 
-def decode_moving(frames: Frames, detector: Detector) -> tuple[SoftSymbols, FloatArray]:
+def decode_moving(
+    frames: Frames, detector: Detector, *, retunes: bool = True
+) -> tuple[SoftSymbols, FloatArray]:
     """Soft symbols, and the power that their decisions leave unexplained in each frame's data.
 
     Going forwards, each step is detected with the links that the earlier steps predict, and its
     soft symbols then measure them. After that every step is detected again, with links smoothed
-    over the whole frame.
+    over the whole frame. Unless it `retunes`, the estimate's offsets are taken to be right.
     """
     frames = frames.whitened()
     layout, links, steps = frames.layout, _links_of(frames), list(_steps(frames.layout))
@@ -52,7 +54,8 @@ def decode_moving(frames: Frames, detector: Detector) -> tuple[SoftSymbols, Floa
             links.sent[..., step.samples.start :][..., : part.shape[-1]] += part
             doubts[step] = Doubt(power, information, expected.gain * links.carriers(step.samples))
         links.measure(step.samples, expected, doubts.get(step))
-        links.retune(step.samples)
+        if retunes:
+            links.retune(step.samples)
 
     links.restart()
     left = {

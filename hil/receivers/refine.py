@@ -14,7 +14,7 @@ from hil.receivers.estimation.projection import FOLLOW_REACH, clean_interval
 from hil.receivers.estimation.references import References
 from hil.receivers.estimation.tracking import Track
 from hil.receivers.moving import decode_moving
-from waveforms.arrays import BoolArray, ComplexArray, FloatArray
+from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.batches import modulate_after
 from waveforms.phasors import phasor
 
@@ -29,6 +29,8 @@ _PIECE_SAMPLES = 128
 # The restlessness of still links is 1. Motion adds this many deviations, and at least this much.
 _MOVING_DEVIATIONS, _LEAST_MOTION = 5, 1.0
 _LOST_NOISE_GROWTH = 2
+# Against the batch's median distance from its offsets, and against the noise in the training.
+_ASTRAY, _LEFT_IF_LOST, _LEAST_FRAMES = 4, 1.3, 3
 
 
 def refine(frames: Frames, detector: Detector, soft: SoftSymbols, n_rounds: int) -> None:
@@ -54,10 +56,36 @@ def refine(frames: Frames, detector: Detector, soft: SoftSymbols, n_rounds: int)
             previous, decisions = decisions, constellation.nearest(soft.mean)
             unclear = np.mean(decisions != previous, axis=1) > _CHANGED_SHARE
     if moves.any():
-        again, left = decode_moving(frames[moves], detector)
-        is_better = left < unexplained[moves]
-        moves[moves] = is_better
-        soft.put(moves, again.of_frames(is_better))
+        _try_moving(frames, detector, soft, moves, unexplained)
+
+
+def _try_moving(
+    frames: Frames, detector: Detector, soft: SoftSymbols, moves: BoolArray, unexplained: FloatArray
+) -> None:
+    """From each frame's own offsets, and then, where that may have failed, from the batch's.
+
+    A link that passes through a fade during the training turns quickly, which passes for an offset.
+    Oscillators are steadier than that, so the other frames know better.
+    """
+
+    def attempt(chosen: Frames, numbers: IntArray, *, retunes: bool) -> None:
+        again, left = decode_moving(chosen, detector, retunes=retunes)
+        is_better = left < unexplained[numbers]
+        soft.put(numbers[is_better], again.of_frames(is_better))
+        unexplained[numbers[is_better]] = left[is_better]
+
+    attempt(frames[moves], np.flatnonzero(moves), retunes=True)
+    estimate = frames.estimate
+    usual = np.median(estimate.cfo_per_sample, axis=0)
+    apart = np.abs(estimate.cfo_per_sample - usual)
+    is_astray = np.any(apart > _ASTRAY * np.median(apart, axis=0), axis=1)
+    is_lost = unexplained > _LEFT_IF_LOST * estimate.mean_noise_power
+    if len(frames) >= _LEAST_FRAMES and len(
+        doubted := np.flatnonzero(moves & (is_astray | is_lost))
+    ):
+        chosen = frames[doubted]
+        chosen.estimate = chosen.estimate.retuned(usual)
+        attempt(chosen, doubted, retunes=False)
 
 
 def refit(frames: Frames, decisions: ComplexArray) -> Iterator[tuple[range, Fit]]:

@@ -132,6 +132,12 @@ class Estimate:
         inverse_root = vectors / np.sqrt(np.maximum(values, QUIETEST_ANTENNA))[:, None]
         return (inverse_root @ vectors.conj().mT * gains[:, None]).astype(np.complex64)
 
+    def retuned(self, cfo_per_sample: FloatArray) -> Self:
+        """With other offsets, (n_tx,), and the same phases in the middle of the fitted samples."""
+        turn = np.exp(2j * np.pi * (self.cfo_per_sample - cfo_per_sample) * self.centre[:, None])
+        taps = self.taps * turn[:, None, :, None].astype(np.complex64)
+        return replace(self, taps=taps, cfo_per_sample=np.tile(cfo_per_sample, (len(self), 1)))
+
     def trimmed(self) -> Self:
         """The same model without the lags at either end that no frame uses."""
         used = np.flatnonzero(self.taps.reshape(-1, self.taps.shape[-1]).any(axis=0))
