@@ -58,7 +58,7 @@ _ROUGH_SHARE, _FAR_OUT = 0.08, 0.2
 # by leaving more than this many times the noise.
 _STRONG_NATS, _MOST_LEFT = 200, 1.6
 # Unless a block is wholly rough, its passes end when no estimate moves by this many variances.
-_STILL = 0.5
+_STILL = 0.1
 
 
 class Task(NamedTuple):
