@@ -18,9 +18,9 @@ from hil.receivers.models.tile import Source, Strips
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
 _PASSES = 8
-_REACHES, _HASTY_REACH = (2, 4, 12, 32), 4  # in subcarriers
-# Noise hides what the narrowest band lacks of two transmitters' G, if its diagonal is below this.
-_NOISY = 25
+_REACHES = (4, 12, 32)  # in subcarriers
+# Where two transmitters' G has a diagonal below this, noise hides what a cheaper solution lacks.
+_NOISY, _NOISY_REACH, _NOISY_PASSES = 25, 2, 5
 _CLEARING_STEPS, _MOST_STEPS = 8, 60
 # Single precision cannot resolve noise that lies further below a subcarrier.
 _RESOLUTION = 1e-6
@@ -66,15 +66,15 @@ def solve_iteratively(
     if not zero_forcing and len(hopeful):
         words = model.word_pattern(alone=model.words_stay_orthogonal)
         solve_blocks(source, model.cells, group.strips(hopeful), words, task, answer)
-    task = task._replace(
-        start=_START * _far_start(n_symbols, is_real),
-        n_passes=1 if zero_forcing else _PASSES,
-        max_steps=_MOST_STEPS,
-    )
+    task = task._replace(n_passes=1 if zero_forcing else _PASSES, max_steps=_MOST_STEPS)
     is_noisy = group.layout.transmitters <= 2 and diagonal.mean() < _NOISY
-    for reach in _REACHES if is_noisy else _REACHES[1:]:
+    if is_noisy and not (zero_forcing or answer.is_done.all()):
+        brief = task._replace(n_passes=_NOISY_PASSES)
+        _solve_with_bands(model, source, _NOISY_REACH, brief, answer)
+    task = task._replace(start=_START * _far_start(n_symbols, is_real))
+    for reach in _REACHES:
         if not answer.is_done.all():
-            is_hasty = reach <= _HASTY_REACH and not zero_forcing
+            is_hasty = reach == _REACHES[0] and not zero_forcing
             _solve_with_bands(model, source, reach, task._replace(is_hasty=is_hasty), answer)
     if not with_variance:
         return SoftSymbols(answer.mean)
