@@ -9,6 +9,7 @@ from hil.analysis.schedule import Schedule
 from hil.receivers.batch import Frames
 from hil.receivers.detection.soft import SoftSymbols
 from hil.receivers.diagnose import clipping, link_faults, tone_faults, why_no_frames
+from hil.receivers.events import events_in
 from hil.receivers.notes import LIKE_FADES, Note
 from hil.receivers.packets import decode_packets
 from hil.receivers.plugins import DecodedFrames, received_fields
@@ -25,7 +26,7 @@ def decode_capture(
     receiver: ReceiverAlgorithm,
     schedule: Schedule,
 ) -> tuple[DecodedFrames, list[str]]:
-    """Every whole frame in the samples, and the notes that a replay would give on them."""
+    """Every whole frame in the samples, and those notes of a replay that need no payload."""
     layout, acquirer = frame_format.layout, FrontEnd(frame_format)
     if schedule.starts is None:
         schedule = replace(schedule, n_frames=None)
@@ -35,7 +36,12 @@ def decode_capture(
         *tone_faults(located, layout),
     ]
     if located:
-        faults = link_faults(acquirer.measure_frames([located]), [len(located)], layout)
+        found = acquirer.measure_frames([located])
+        faults = link_faults(found, [len(located)], layout)
+        for frame, note in (
+            () if schedule.is_faded else events_in(found, slice(0, len(found)), layout)
+        ):
+            notes.append(Note(note.finding, f"frame {frame}: {note}"))
         notes += [each for each in faults if not (schedule.is_faded and each.finding in LIKE_FADES)]
     else:
         why = why_no_frames(located.samples, frame_format)

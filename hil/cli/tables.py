@@ -40,12 +40,23 @@ def print_results(results: "Results", as_json: bool = False, csv: Path | None = 
 
     if as_json:
         print_json(results.as_json())
-    for point, group in groupby(results.rows, lambda row: row["point"]):
-        rows = list(group)
-        if not as_json:
-            _print_point(describe_point(point), rows)
+    points = [
+        (describe_point(point), bool(point), list(rows))
+        for point, rows in groupby(results.rows, lambda row: row["point"])
+    ]
+    titles_of: dict[str, list[str]] = {}
+    for title, _, rows in points:
         for note in dict.fromkeys(note for row in rows for note in row.get("notes", ())):
-            warn(f"{describe_point(point)}: {note}" if as_json and point else note)
+            titles_of.setdefault(note, []).append(title)
+    for title, is_swept, rows in points:
+        if not as_json:
+            _print_point(title, rows)
+        for note in (note for note, titles in titles_of.items() if titles == [title]):
+            warn(f"{title}: {note}" if as_json and is_swept else note)
+    for note, titles in titles_of.items():
+        if len(titles) > 1:
+            where = "every point" if len(titles) == len(points) else "; ".join(titles)
+            warn(f"at {where}: {note}")
     for warning in results.warnings:
         warn(warning)
     if csv is not None:

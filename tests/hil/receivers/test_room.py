@@ -38,6 +38,35 @@ def test_joint_follows_links_that_move(kind, impair, level):
     assert row["evm_db"] < -25
 
 
+def test_a_fade_in_the_training_does_not_pass_for_an_offset():
+    """In three frames one link passes close to zero, in a straight line, as the training ends."""
+    room = Room.of({"scheme": "sfbc-ofdm", "modulation": "16qam"}, 24, n_frames=9)
+    gains, time = np.ones(room.links.shape[1:], complex), np.arange(room.at(1) - room.at(0))
+    for frame, nearest in ((1, 0.04), (4, -0.05), (6, 0.06)):
+        passing = 1j * nearest + 7e-4 * (time - len(time) + 1280 + 150)
+        gains[:, room.at(frame) : room.at(frame + 1)] = [np.full(len(time), 0.5), passing]
+    (row,) = room.replay(room.times(gains), "joint")
+    assert row["frames"] == 9
+    assert row["ber"] < 2e-3
+
+
+def test_pilots_hold_links_that_move_too_fast_for_decisions():
+    pilots = {"pilot_subcarriers": list(range(-22, 23, 4)), "data_symbols": 40}
+    pilots["pilot_values"] = [[1] * 12, [1, -1] * 6]
+    rates = []
+    for keys in ({"data_symbols": 40}, pilots):
+        room = Room.of(SFBC | keys, 27, n_frames=4)
+        rates.append(room.replay(spoil.linewidth(room, 40), "joint")[0]["ber"])
+    assert rates[1] < rates[0] / 3, rates
+
+
+def test_soft_output_comes_with_the_events_of_its_capture(caplog):
+    room = room_of("sfbc", 8)
+    samples = np.delete(room.samples[0], np.s_[room.at(5) : room.at(5) + 9])
+    hil.decode(samples.astype(np.complex64), waveform=room.waveform)
+    assert re.search(r"frame 5: .*\b9 samples", caplog.text)
+
+
 @pytest.mark.parametrize(
     "impair", [partial(spoil.echo, late_samples=5, doppler_hz=80), partial(spoil.gain_swing, hz=20)]
 )
@@ -210,3 +239,14 @@ def test_the_command_writes_a_line_for_each_frame(cli, tmp_path):
     with (tmp_path / "frames.csv").open(newline="", encoding="utf-8-sig") as file:
         places = [(int(line["capture"]), int(line["frame"])) for line in csv.DictReader(file)]
     assert places == [(capture, frame) for capture in range(2) for frame in range(3)]
+
+
+def test_the_command_warns_of_a_blind_spot_once_and_names_its_points(cli, tmp_path):
+    (study := tmp_path / "study.toml").write_text(
+        'max_bits = 2e4\n[waveform]\nscheme = "sfbc-ofdm"\n'
+        "[sweep]\nsnr_db = 10\ncfo_hz = [[0, 0], [0, 15000], [0, 16000]]\n"
+    )
+    result = cli("simulate", study)
+    text = " ".join(result.stderr.split())
+    assert text.count("whole number of subcarriers") == 1
+    assert re.search(r"at [^;]*15.?000[^;]*; [^;]*16.?000[^;]*: offsets about a whole", text), text
