@@ -48,14 +48,17 @@ class Recording:
         scale: float = 1.0,
         full_scale: float | None = None,
         name: str = "samples",
+        copy: bool = True,
     ) -> Self:
-        """A copy of samples: complex (n,) or (antennas, n), or I/Q pairs along a further axis.
+        """Samples that are complex (n,) or (antennas, n), or I/Q pairs along a further axis.
+
+        Without a `copy`, they must stay as they are for as long as the recording is used.
 
         >>> recording = Recording.of(np.ones((2, 500), complex))
         >>> recording.antennas, len(recording), recording.read(0, 10).shape
         (2, 500, (2, 10))
         """
-        array = np.array(samples, order="C")
+        array = np.array(samples, order="C", copy=copy or None)
         is_complex = array.ndim in (1, 2) and array.dtype.kind == "c"
         is_pairs = array.ndim in (2, 3) and array.shape[-1] == 2 and array.dtype.kind in "iuf"
         if not (is_complex or is_pairs):

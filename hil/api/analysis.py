@@ -71,7 +71,9 @@ def replay(
             f"replay: the source must be a path, captures or an array (got {source!r})"
         )
     cautions: list[str] = []
-    picked = with_chosen_antennas((_in_memory(each, options) for each in loose), options, cautions)
+    # An iterator may give the same buffer again, filled anew.
+    given = (_in_memory(each, options, copy=loose is source) for each in loose)
+    picked = with_chosen_antennas(given, options, cautions)
     captures = map(Points().place, picked)
     with Pool(1 if workers is None else workers, scheduler) as pool:
         nested = replaying.replay_captures(captures, chosen, sent, pool, per_frame=per_frame)
@@ -229,12 +231,14 @@ def _adopted(receivers: Receivers) -> list[str | ReceiverAlgorithm]:
     return adopt(list(listed))
 
 
-def _in_memory(samples: Capture | NDArray[Any], options: ReadOptions) -> records.Capture:
+def _in_memory(
+    samples: Capture | NDArray[Any], options: ReadOptions, *, copy: bool = False
+) -> records.Capture:
     if isinstance(samples, Capture):
         return samples._record
     if isinstance(samples, str | os.PathLike):
         raise InputError(f"{os.fspath(samples)}: replay takes one path at a time")
-    return records.Capture(Recording.of(samples, options.sample_rate_hz))
+    return records.Capture(Recording.of(samples, options.sample_rate_hz, copy=copy))
 
 
 def _results(nested: Nested) -> Results:

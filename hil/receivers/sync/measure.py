@@ -11,6 +11,8 @@ from hil.receivers.estimation.projection import Search
 from hil.receivers.vectors import energy_of
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.jit import kernel
+from waveforms.lane_arrays import load
+from waveforms.lanes import N_LANES, lanes, total
 from waveforms.layout import Layout
 
 RINGING_SAMPLES = 8
@@ -186,7 +188,8 @@ def _powers(captures: Sequence[LocatedFrames], spans: IntArray) -> FloatArray:
     powers, first = np.zeros((*spans.shape[:2], len(captures[0].samples))), 0
     for each in captures:
         own, first = slice(first, first + len(each)), first + len(each)
-        _fill_powers(each.samples, spans[own], each.estimate.dc, powers[own])
+        samples = np.ascontiguousarray(each.samples, np.complex64)
+        _fill_powers(samples, spans[own], each.estimate.dc, powers[own])
     return powers.swapaxes(0, 1)
 
 
@@ -196,7 +199,12 @@ def _fill_powers(samples: ComplexArray, spans: IntArray, dc: ComplexArray, out: 
     for f in range(n_frames):
         for k in range(n_spans):
             for a in range(n_rx):
-                part, total = samples[a, spans[f, k, 0] : spans[f, k, 1]], np.float32(0)
-                for n in range(len(part)):
-                    total += energy_of(part[n] - dc[f, a])
-                out[f, k, a] = total / max(len(part), 1)
+                part, squares = samples[a, spans[f, k, 0] : spans[f, k, 1]], lanes(0.0)
+                n_whole = len(part) & -N_LANES
+                for n in range(0, n_whole, N_LANES):
+                    value = load(part, n) - lanes(dc[f, a])
+                    squares += (value.conj * value).real
+                energy = total(squares)
+                for n in range(n_whole, len(part)):
+                    energy += energy_of(part[n] - dc[f, a])
+                out[f, k, a] = energy / max(len(part), 1)

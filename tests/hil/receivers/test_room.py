@@ -12,6 +12,11 @@ import hil
 from benchmarks import impairments as spoil
 from benchmarks.false_findings import healthy_point
 from benchmarks.impairments import Room, gaussian
+from hil.receivers.registry import look_up
+from hil.studies.config import Channel
+from hil.studies.scenario import Scenario
+from hil.studies.transmission import draw_labels, transmit
+from waveforms.layout import Waveform
 
 SFBC = {"scheme": "sfbc-ofdm", "modulation": "64qam"}
 KINDS = {
@@ -39,15 +44,17 @@ def test_joint_follows_links_that_move(kind, impair, level):
 
 
 def test_a_fade_in_the_training_does_not_pass_for_an_offset():
-    """In three frames one link passes close to zero, in a straight line, as the training ends."""
-    room = Room.of({"scheme": "sfbc-ofdm", "modulation": "16qam"}, 24, n_frames=9)
-    gains, time = np.ones(room.links.shape[1:], complex), np.arange(room.at(1) - room.at(0))
-    for frame, nearest in ((1, 0.04), (4, -0.05), (6, 0.06)):
-        passing = 1j * nearest + 7e-4 * (time - len(time) + 1280 + 150)
-        gains[:, room.at(frame) : room.at(frame + 1)] = [np.full(len(time), 0.5), passing]
-    (row,) = room.replay(room.times(gains), "joint")
-    assert row["frames"] == 9
-    assert row["ber"] < 2e-3
+    """In three of these frames the training shows an offset over 1 kHz from the truth."""
+    waveform = Waveform(scheme="sfbc-ofdm", modulation="16qam")
+    channel = Channel.parse({"model": "rayleigh", "doppler_hz": 100})
+    scenario = Scenario(waveform, 22, channel, (1500, 6100), knowledge="estimated")
+    rng, some = np.random.default_rng([101, 16, 100]), slice(80, 140)
+    sent = waveform.constellation.modulate(draw_labels(waveform, 520, rng))
+    frames = transmit(scenario, sent, rng).frames[some]
+    is_astray = np.abs(frames.estimate.cfo_per_sample * 1e6 - (1500, 6100)).max(axis=1) > 1000
+    decided = waveform.constellation.nearest(look_up("joint").decode(frames))
+    assert is_astray.sum() == 3
+    assert np.mean(np.abs(decided - sent[some]) > 0.1, axis=1)[is_astray].max() < 0.1
 
 
 def test_pilots_hold_links_that_move_too_fast_for_decisions():
