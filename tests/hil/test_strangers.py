@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -116,7 +117,7 @@ def test_scripts(run, intrude, caplog):
 
 def test_a_run_of_one_capture(tmp_path, clean, caplog):
     shutil.copy(part_path(clean, 1), part_path(run := record(tmp_path / "one", 10, 1), 1))
-    for reader in (hil.read, hil.decode):
+    for reader in (hil.read, partial(hil.decode, receiver="conventional")):
         caplog.clear()
         reader(run)
         assert "another run" in caplog.text
