@@ -37,9 +37,9 @@ def test_it_loses_under_a_fifth_of_a_decibel(name, apart):
 
 
 def test_a_nearly_singular_block_gets_a_wider_band():
-    waveform = Waveform(scheme="multiplexed-ofdm", fft_size=32, cp=8, data_symbols=1)
-    scenario = scenario_of(waveform, 24, [0, 0.5])
-    assert bit_errors(scenario, joint, 400) < 1.1 * bit_errors(scenario, dense_joint, 400)
+    waveform = Waveform(scheme="stbc-ofdm", cp=16, modulation="64qam", data_symbols=2)
+    scenario = scenario_of(waveform, 32, [0, 0.4])
+    assert bit_errors(scenario, joint, 500) < bit_errors(scenario, dense_joint, 500)
 
 
 def test_a_strong_block_that_was_solved_in_haste_is_checked():
