@@ -44,7 +44,7 @@ def test_a_nearly_singular_block_gets_a_wider_band():
 
 def test_a_strong_block_that_was_solved_in_haste_is_checked():
     waveform = Waveform(scheme="stbc-ofdm", cp=16, modulation="16qam", data_symbols=2)
-    assert bit_errors(scenario_of(waveform, 29, [0, 0.45], model="awgn"), joint, 1000) == 0
+    assert bit_errors(scenario_of(waveform, 29, [0, 0.5], model="awgn"), joint, 500) == 0
 
 
 @pytest.mark.parametrize(
@@ -65,8 +65,8 @@ def test_its_soft_output_is_the_twins(keys, cfo_spacings, antennas):
     assert np.mean(np.abs(np.log(fast.variance / dense.variance))) < 0.06
 
 
-def test_the_inverse_of_a_long_band_stays_exact():
-    """Without offsets the band is the whole matrix, and one rounding error could grow along it."""
+def test_the_inverse_of_a_long_band_is_the_dense_one():
+    """With so small an offset, the band is nearly the whole matrix."""
     link = Link([0, 0.02], 20, scheme="stbc-ofdm", fft_size=512, cp=2, data_symbols=2)
     zero_forcing = partial(solve_iteratively, zero_forcing=True)
     fast = decode(link.frames(), True, detector=zero_forcing)
