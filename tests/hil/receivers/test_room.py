@@ -157,6 +157,14 @@ def test_the_snr_counts_the_rounding_that_a_silence_hides(rms_steps):
     assert "clipping" not in row["findings"]
 
 
+def test_a_tail_that_rings_into_every_silence_leaves_the_snr_right():
+    room = room_of("sfbc", 8, snr_db=25)
+    samples = room.samples
+    for frame in range(8):
+        samples[:, room.at(frame) :][:, :52] += gaussian(np.random.default_rng(frame), (52,), -14)
+    assert room.replay(samples, "zf")[0]["snr_db"] == pytest.approx(25, abs=1)
+
+
 def test_a_converter_of_two_bits_is_not_told_to_lower_its_gain():
     room = Room.of(SFBC, 33, n_frames=4)
     counts = np.clip(spoil.rounding(room, 1.5).view(float), -2, 2).view(complex)

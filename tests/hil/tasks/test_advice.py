@@ -185,7 +185,7 @@ def test_a_doubtful_file_is_never_transmitted(tmp_path):
 
 
 def test_what_was_written_about_a_recording_outlives_import_and_export(cli, tmp_path):
-    fields = {"author": "the radio lab", "description": "two bursts", "license": "CC0", "offset": 100}
+    fields = {"author": "a lab", "description": "two bursts", "license": "CC0", "offset": 100}
     segments = [{"sample_start": 100, "frequency": 9e8}, {"sample_start": 200, "frequency": 8e8}]
     meta = json.loads(sigmf_meta("ci16_le", segments, **fields))
     lab = {"name": "lab", "version": "1.0.0", "optional": True}
