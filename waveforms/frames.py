@@ -11,6 +11,7 @@ from waveforms.arrays import ComplexArray, FloatArray, IntArray
 from waveforms.errors import InputError
 from waveforms.layout import Layout, Waveform
 from waveforms.pulses import shape
+from waveforms.spreading import spread
 
 # Against the data. Eight transmitters that take turns are 9 dB down, and an inverse FFT of 64
 # points that is not unitary is 18 dB off.
@@ -48,7 +49,8 @@ class Frame:
 def blocks_of(layout: Layout, symbols: ComplexArray) -> ComplexArray:
     """What the code is given of (..., n_symbols), as (..., n_blocks, n)."""
     batch, n_blocks = symbols.shape[:-1], symbols.shape[-1] // layout.block_code.n_symbols
-    return symbols.astype(np.complex64, copy=False).reshape(*batch, n_blocks, -1)
+    blocks = symbols.astype(np.complex64, copy=False).reshape(*batch, n_blocks, -1)
+    return spread(blocks, layout.n_layers) if layout.is_spread else blocks
 
 
 def modulate(layout: Layout, symbols: ComplexArray) -> ComplexArray:

@@ -24,6 +24,7 @@ Modulation = Literal["bpsk", "qpsk", "16qam", "64qam"]
 Coding = Literal[
     "none", "conv-1/2", "conv-2/3", "conv-3/4", "ldpc-1/2", "ldpc-2/3", "ldpc-3/4", "ldpc-5/6"
 ]
+Spreading = Literal["none", "dft"]
 
 ARRAY_KEYS = ("samples_file", "training_file", "payload_file")
 MIN_TRAINING_SAMPLES, MAX_TRAINING_SAMPLES = 16, 1 << 16
@@ -68,6 +69,7 @@ class FrameKeys(Settings):
     transmitters: Count = Field(2, ge=1, le=MAX_TRANSMITTERS)
     modulation: Annotated[Modulation, any_spelling(*get_args(Modulation))] = "qpsk"
     coding: Annotated[Coding, any_spelling(*get_args(Coding))] = unwritten("none")
+    spreading: Annotated[Spreading, any_spelling(*get_args(Spreading))] = unwritten("none")
     sample_rate_hz: Hertz = Field(1e6, ge=1, le=1e11)
     fft_size: Count = Field(64, ge=8, le=MAX_FFT_SIZE)
     data_subcarriers: Subcarriers | None = unwritten(None)

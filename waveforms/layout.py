@@ -129,6 +129,15 @@ class Layout(FrameKeys):
         return self.coding != "none" and self.scheme != "samples"
 
     @property
+    def is_spread(self) -> bool:
+        return self.spreading == "dft" and self.is_ofdm
+
+    @property
+    def n_layers(self) -> int:
+        """How many DFTs spread a block: one for each OFDM symbol's worth of data."""
+        return 1 if self.scheme == "sfbc-ofdm" else self.code.n_symbols
+
+    @property
     def signal(self) -> ComplexArray | None:
         """With scheme = "samples": the user's signal as it was given, (n_tx, n)."""
         if self.scheme != "samples" or self.samples_file is None:
@@ -164,7 +173,7 @@ class Layout(FrameKeys):
     @property
     def signalling(self) -> str:
         """The modulation in words, with whatever else is done to the payload."""
-        return self.modulation + f", {self.coding}" * self.is_coded
+        return self.modulation + f", {self.coding}" * self.is_coded + ", spread" * self.is_spread
 
     @property
     def n_streams(self) -> int:

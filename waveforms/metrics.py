@@ -6,7 +6,7 @@ import numpy as np
 
 from waveforms.arrays import ComplexArray, FloatArray
 from waveforms.coding.crc import CRC_BITS
-from waveforms.frames import Frame
+from waveforms.frames import Frame, modulate
 from waveforms.layout import Layout
 from waveforms.units import format_hz
 
@@ -33,6 +33,17 @@ class CodingMetrics:
 
 
 @dataclass(frozen=True)
+class SpreadingMetrics:
+    """The data's PAPR, between the samples too, and that of the same symbols without spreading."""
+
+    data_papr_db: float
+    unspread_papr_db: float
+
+    def __str__(self) -> str:
+        return f"data PAPR {self.data_papr_db:.1f} dB, against {self.unspread_papr_db:.1f} without"
+
+
+@dataclass(frozen=True)
 class FrameMetrics:
     period_samples: int
     period_s: float
@@ -45,6 +56,7 @@ class FrameMetrics:
     delay_spread_samples: int
     long_cp_delay_spread_samples: int | None
     coding: CodingMetrics | None
+    spreading: SpreadingMetrics | None
 
     def describe(self) -> dict[str, str]:
         """The same in words, by heading."""
@@ -61,6 +73,7 @@ class FrameMetrics:
             **({"coding": str(self.coding)} if self.coding else {}),
             "occupied bandwidth": format_hz(float(f"{self.occupied_bandwidth_hz:.3g}")),
             "PAPR": f"{self.papr_db:.1f} dB, peak at {self.peak_dbfs:.1f} dBFS",
+            **({"spreading": str(self.spreading)} if self.spreading else {}),
             "delay spread": spread if self.delay_spread_samples else "no prefix: needs equalising",
         }
         if not self.bits_per_frame:
@@ -83,7 +96,26 @@ def measure_frame(frame: Frame) -> FrameMetrics:
         delay_spread_samples=waveform.delay_spread_samples,
         long_cp_delay_spread_samples=waveform.long_cp_delay_spread_samples,
         coding=_measure_coding(waveform),
+        spreading=_measure_spreading(frame) if waveform.is_spread else None,
     )
+
+
+def _measure_spreading(frame: Frame) -> SpreadingMetrics:
+    layout, symbols = frame.waveform, frame.waveform.symbols_of(frame.bits)
+    both = layout, layout.replace(spreading="none")
+    return SpreadingMetrics(*(analogue_papr_db(modulate(each, symbols)) for each in both))
+
+
+def analogue_papr_db(samples: ComplexArray) -> float:
+    """Of the worst row of (n_tx, n), interpolated fourfold.
+
+    Spread QPSK can have samples of one magnitude, but an amplifier also sees what lies between.
+    """
+    spectrum, cycles = np.fft.fft(samples), np.fft.fftfreq(samples.shape[1])
+    delayed = (np.fft.ifft(spectrum * np.exp(0.5j * np.pi * cycles * k)) for k in range(4))
+    peaks = np.max([np.abs(each).max(axis=1) for each in delayed], axis=0)
+    power = np.mean(np.abs(samples) ** 2, axis=1) + 1e-30
+    return float(10 * np.log10(np.max(peaks**2 / power) + 1e-30))
 
 
 def _measure_coding(layout: Layout) -> CodingMetrics | None:

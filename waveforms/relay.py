@@ -61,8 +61,8 @@ def check_protocol(waveform: Waveform, relay: Relay) -> None:
         raise InputError(
             f'amplifying relays need scheme = "sfbc-ofdm" (got "{waveform.scheme}")', key="relay"
         )
-    for key in ("training_file", "data_subcarriers", "pilot_subcarriers"):
-        if getattr(waveform, key) is not None:
+    for key in ("training_file", "data_subcarriers", "pilot_subcarriers", "spreading"):
+        if getattr(waveform, key) not in (None, "none"):
             raise InputError(
                 f"amplifying relays cannot send a waveform with {key}",
                 key="relay",

@@ -40,7 +40,7 @@ _UNSWEPT_KEYS = (*ARRAY_KEYS, "data_subcarriers", "pilot_subcarriers", "pilot_va
 _WAVEFORM_KEYS = tuple(key for key in Waveform.model_fields if key not in _UNSWEPT_KEYS)
 KEYS = (*_LINK_TYPES, *_WAVEFORM_KEYS)
 # Release 0.1.0 let users give these names to keys of their own, and there they stay the users'.
-YIELDING_KEYS = ("coding",)
+YIELDING_KEYS = ("coding", "spreading")
 
 Axes = dict[str, list[Any]]
 """Each swept key with its values as plain numbers or text. It is itself a valid `[sweep]` table."""

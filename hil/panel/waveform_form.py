@@ -15,7 +15,7 @@ from waveforms.layout import Waveform
 
 LIST_KEYS = ("data_subcarriers", "pilot_subcarriers", "pilot_values")
 _SHAPING_KEYS = ("samples_per_symbol", "rolloff")
-_OFDM_KEYS = ("fft_size", "active_subcarriers", "cp", *LIST_KEYS)
+_OFDM_KEYS = ("fft_size", "active_subcarriers", "cp", "spreading", *LIST_KEYS)
 _DATA_KEYS = ("modulation", "coding", "data_symbols", "payload_seed", "payload_file")
 _HINTS = dict.fromkeys(ARRAY_KEYS, "a file") | dict.fromkeys(LIST_KEYS, "a list")
 
@@ -23,7 +23,7 @@ _HINTS = dict.fromkeys(ARRAY_KEYS, "a file") | dict.fromkeys(LIST_KEYS, "a list"
 def idle_keys(scheme: str) -> tuple[str, ...]:
     """Those that change nothing in this scheme. Before a signal, the OFDM keys shape a training."""
     if scheme == "samples":
-        return (*_SHAPING_KEYS, *_DATA_KEYS, *LIST_KEYS)
+        return (*_SHAPING_KEYS, *_DATA_KEYS, *LIST_KEYS, "spreading")
     return ("samples_file", *(_OFDM_KEYS if scheme == "stbc-single-carrier" else _SHAPING_KEYS))
 
 

@@ -72,7 +72,7 @@ class Autopsy:
         in_training = float(np.median(self.piece_powers[: int(n_training)]))
         if self.misfit_power > max(FAR_WORSE * in_training, 0.1 * self.signal_power):
             cause = "the training fits, but the data are not those of this waveform"
-            fix = "check modulation, scheme, cp, the subcarriers and the payload"
+            fix = "check modulation, scheme, spreading, cp, the subcarriers and the payload"
         else:
             cause = f"something adds {excess} while the frames are sent"
             fix = "look for an overdriven amplifier, a noisy oscillator or another signal"

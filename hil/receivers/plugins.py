@@ -29,6 +29,7 @@ class LayoutKeys:
     transmitters: int
     modulation: str
     coding: str
+    spreading: str
     sample_rate_hz: float
     fft_size: int
     active_subcarriers: int

@@ -95,6 +95,8 @@ def _needs_stbc_ofdm(layout: Layout) -> str | None:
 
 
 def _needs_small_block(layout: Layout) -> str | None:
+    if layout.is_spread:
+        return 'spreading = "none"'
     if layout.is_single_carrier and layout.samples_per_symbol > 1:
         return "samples_per_symbol = 1, as shaped symbols overlap"
     n_bits = layout.n_raw_bits // layout.n_blocks

@@ -15,13 +15,15 @@ from hil.receivers.detection.expectation_propagation import expectation_propagat
 from hil.receivers.detection.iterative import solve_iteratively
 from hil.receivers.detection.linear import Block, zero_forcing
 from hil.receivers.detection.soft import SoftSymbols
+from hil.receivers.detection.spread import solve_spread
 from hil.receivers.detection.trellis import viterbi
 from hil.receivers.models.block_group import BlockGroup, NormalEquations
 from hil.receivers.models.ofdm import OfdmBlockGroup
 from hil.receivers.vectors import add_to_gram
 from waveforms.arrays import ComplexArray, FloatArray, IntArray
-from waveforms.constellations import Constellation
+from waveforms.constellations import CONSTELLATIONS, Constellation
 from waveforms.jit import helper, kernel
+from waveforms.spreading import despread, layer_means
 
 _JOINT_EXHAUSTIVE_BITS = 8
 
@@ -40,7 +42,13 @@ def zf(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     but it amplifies the noise wherever A is nearly singular.
     """
     equations, constellation = group.normal_equations(whole=False), group.layout.constellation
-    return _arranged(group, solve(equations, constellation, Solver.ZERO_FORCING, with_variance))
+    if not group.layout.is_spread:
+        return _arranged(group, solve(equations, constellation, Solver.ZERO_FORCING, with_variance))
+    # What spread symbols put on the subcarriers is complex, even if they are real.
+    cells, variance = solve(equations, CONSTELLATIONS["qpsk"], Solver.ZERO_FORCING, with_variance)
+    n_layers = group.layout.n_layers
+    variance = None if variance is None else layer_means(variance, n_layers)
+    return SoftSymbols(despread(cells, n_layers), variance)
 
 
 def ml(group: BlockGroup, with_variance: bool) -> SoftSymbols:
@@ -63,6 +71,8 @@ def joint(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     transmitter's own distortion as zero forcing shows.
     """
     layout = group.layout
+    if isinstance(group, OfdmBlockGroup) and layout.is_spread:
+        return solve_spread(group, with_variance)
     if not isinstance(group, OfdmBlockGroup) or _is_small(group.shape[-1], layout.constellation):
         return dense_joint(group, with_variance)
     distortion = None

@@ -5,6 +5,7 @@ get expectation propagation with a narrow band of the matrix, and those for whic
 too rough get a wider one. `iterative_kernels` has the equations.
 """
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from hil.receivers.detection.expectation_propagation import CLEAR_SPACINGS
 from hil.receivers.detection.iterative_kernels import Answer, Task, solve_blocks
 from hil.receivers.detection.soft import SoftSymbols
-from hil.receivers.models.band import distances, pattern_of
+from hil.receivers.models.band import Pattern, distances, pattern_of
 from hil.receivers.models.ofdm import OfdmBlockGroup, OfdmModel, coupling_of
 from hil.receivers.models.tile import Source, Strips
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -38,7 +39,7 @@ def solve_iteratively(
 ) -> SoftSymbols:
     """Of shape `group.shape`. `distortion` is that of `excess_variance`."""
     model, constellation = group.model, group.layout.constellation
-    source, diagonal = _scaled(group)
+    source, diagonal = in_noise_units(group)
     (n_frames, n_blocks, n_symbols), is_real = group.shape, constellation.n_axes == 1
     by_axis = np.zeros((n_frames, n_symbols), np.complex64)
     if distortion is not None:
@@ -62,7 +63,7 @@ def solve_iteratively(
         np.empty(group.shape if with_variance else (0, 0, 0), np.complex64),
         np.zeros((n_frames, n_blocks), bool),
     )
-    hopeful = np.flatnonzero(_may_be_clear(diagonal, constellation.spacing) & ~by_axis.any(axis=1))
+    hopeful = np.flatnonzero(may_be_clear(diagonal, constellation.spacing) & ~by_axis.any(axis=1))
     if not zero_forcing and len(hopeful):
         words = model.word_pattern(alone=model.words_stay_orthogonal)
         solve_blocks(source, model.cells, group.strips(hopeful), words, task, answer)
@@ -82,7 +83,7 @@ def solve_iteratively(
     return SoftSymbols(answer.mean, real + (real if is_real else imag))
 
 
-def _scaled(group: OfdmBlockGroup) -> tuple[Source, FloatArray]:
+def in_noise_units(group: OfdmBlockGroup) -> tuple[Source, FloatArray]:
     """A source whose normal equations are in units of the noise, as a `Block`'s are, and roughly
     the diagonal of G, as (n_frames, n_symbols).
     """
@@ -95,7 +96,7 @@ def _scaled(group: OfdmBlockGroup) -> tuple[Source, FloatArray]:
     return scaled, power * scale[:, 0] ** 2
 
 
-def _may_be_clear(diagonal: FloatArray, spacing: float) -> BoolArray:
+def may_be_clear(diagonal: FloatArray, spacing: float) -> BoolArray:
     """By Chernoff's bound on how many axes the noise alone takes too far from their levels."""
     nats = np.minimum((CLEAR_SPACINGS * spacing) ** 2 / 2 * diagonal, 30)
     return np.exp(-nats).sum(axis=1) < _MOST_UNCLEAR
@@ -113,17 +114,29 @@ def _far_start(n_symbols: int, is_real: bool) -> ComplexArray:
 def _solve_with_bands(
     model: OfdmModel, source: Source, reach: int, task: Task, out: Answer
 ) -> None:
-    """Frames whose offsets differ by the same whole numbers of subcarriers share a pattern."""
-    n_fft, cfo_per_sample = model.layout.fft_size, model.estimate.cfo_per_sample
-    offsets = n_fft * (cfo_per_sample - cfo_per_sample[:, :1])
+    coupling, blur, centres = band_coupling(model, reach)
+    task = task._replace(coupling=coupling, blur=blur)
+    for pattern, strips in by_pattern(model, centres, reach, ~out.is_done):
+        solve_blocks(source, model.cells, strips, pattern, task, out)
+
+
+def band_coupling(model: OfdmModel, reach: int) -> tuple[ComplexArray, FloatArray, IntArray]:
+    """What `_tapered` gives, and each link's offset from the first in whole subcarriers."""
+    cfo_per_sample = model.estimate.cfo_per_sample
+    offsets = model.layout.fft_size * (cfo_per_sample - cfo_per_sample[:, :1])
     centres = np.rint(offsets).astype(int)
-    coupling, blur = _tapered(coupling_of(model.whole), offsets - centres, centres, reach)
-    task, (frames, blocks) = task._replace(coupling=coupling, blur=blur), np.nonzero(~out.is_done)
+    return *_tapered(coupling_of(model.whole), offsets - centres, centres, reach), centres
+
+
+def by_pattern(
+    model: OfdmModel, centres: IntArray, reach: int, wanted: BoolArray
+) -> Iterator[tuple[Pattern, Strips]]:
+    """The blocks `wanted`. Frames whose offsets have the same `centres` share a pattern."""
+    n_fft, (frames, blocks) = model.layout.fft_size, np.nonzero(wanted)
     while len(frames):
         chosen = (centres[frames] == centres[frames[0]]).all(axis=1)
         pattern = pattern_of(model.code_map, n_fft, tuple(centres[frames[0]].tolist()), reach)
-        strips = Strips.single(frames[chosen], blocks[chosen])
-        solve_blocks(source, model.cells, strips, pattern, task, out)
+        yield pattern, Strips.single(frames[chosen], blocks[chosen])
         frames, blocks = frames[~chosen], blocks[~chosen]
 
 

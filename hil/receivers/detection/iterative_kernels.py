@@ -133,7 +133,7 @@ def _detect(solver: Solver, task: Task, beliefs: _Beliefs) -> Lanes:
     )
     spacing = task.levels[1] - task.levels[0]
     for p in range(len(solver.mean) if task.is_hasty else 0):
-        weakest = min(weakest, _own(solver, 2 * p))
+        weakest = min(weakest, own_precision(solver, 2 * p))
     is_hasty = (weakest > 2 * _STRONG_NATS / spacing**2) * int(task.is_hasty)
     for p in range(len(solver.mean)):
         solver.prior_mean[p] = beliefs.doubt[p] = beliefs.variance[p] = lanes(0j)
@@ -212,9 +212,9 @@ def _update(
         x = mean[a] + loose[a] * (mean[a] - prior_mean[a]) / rho
         mended = 1 / (posterior[a] + max(missed[a], 0) * (1 / _FOUND_SHARE)) - loose[a]
         is_far_out += was_open * (mended < _FAR_OUT * rho)
-        spread = 1 / max(mended - mistrust * _own(solver, a), rho / 16) + distortion[a]
+        spread = 1 / max(mended - mistrust * own_precision(solver, a), rho / 16) + distortion[a]
         rho, best = 1 / spread, nearest(x, task.levels)
-        expected, scatter, lead = _moments(x, rho, best, task.levels)
+        expected, scatter, lead = moments(x, rho, best, task.levels)
         # Only a pass can take distortion out, so an axis that has any stays in the passes.
         is_open = was_open * ((lead < SETTLED_NATS) + distortion[a] + is_single > 0)
         moved = max(moved, is_open * rho * (x - estimate[a]) * (x - estimate[a]))
@@ -231,7 +231,7 @@ def _update(
 
 
 @leaf
-def _moments(x: Lanes, rho: Lanes, best: Lanes, levels: FloatArray) -> tuple[Lanes, Lanes, Lanes]:
+def moments(x: Lanes, rho: Lanes, best: Lanes, levels: FloatArray) -> tuple[Lanes, Lanes, Lanes]:
     """Given a Gaussian observation of a level: its mean, its variance and the winner's lead."""
     weights = first = second = lanes(0.0)
     lead = lanes(_CERTAIN)
@@ -250,7 +250,7 @@ def _moments(x: Lanes, rho: Lanes, best: Lanes, levels: FloatArray) -> tuple[Lan
 
 
 @leaf
-def _own(solver: Solver, axis: int) -> Lanes:
+def own_precision(solver: Solver, axis: int) -> Lanes:
     """G_aa."""
     return axes(solver.band.gram[solver.pattern.rank[axis >> 1]])[3 * (axis & 1)] + 1e-30
 
@@ -266,7 +266,7 @@ def _soften_settled(solver: Solver, task: Task, beliefs: _Beliefs) -> tuple[Lane
     estimate, variance = axes(beliefs.estimate), axes(beliefs.variance)
     half, furthest, energy = (task.levels[1] - task.levels[0]) / 2, lanes(0.0), lanes(0.0)
     for a in range(0, len(mean), 1 + task.is_real):
-        error = left[a] / _own(solver, a)
+        error = left[a] / own_precision(solver, a)
         agrees = abs(nearest(mean[a] + error, task.levels) - mean[a]) < half
         estimate[a] = where(agrees * (1 - (variance[a] > 0)), mean[a] + error, estimate[a])
         furthest, energy = max(furthest, abs(error)), energy + error * left[a]
@@ -291,10 +291,10 @@ def _complete_variance(solver: Solver, beliefs: _Beliefs) -> None:
     variance, leaks, doubt = axes(beliefs.variance), axes(leaked), axes(beliefs.doubt)
     lacking, distortion = lanes(0.0), axes(beliefs.distortion)
     for axis in range(len(doubt)):
-        lacking += doubt[axis] * _own(solver, axis)
+        lacking += doubt[axis] * own_precision(solver, axis)
     lacking *= beliefs.blur[0] * (_UNSEEN_SHARE / len(doubt))
     for axis in range(len(variance)):
-        own = 1 / _own(solver, axis)
+        own = 1 / own_precision(solver, axis)
         within = where(variance[axis], variance[axis], own * (1 + own * leaks[axis]))
         noise = max(within - distortion[axis], 0)
         variance[axis] = within + noise * min(lacking * noise / own, 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hil.receivers.detection.soft import SoftSymbols, interference_power
 from hil.receivers.models.block_group import BlockGroup
-from hil.receivers.models.ofdm import Demodulator, OfdmBlockGroup, OfdmModel, WordCombiner
+from hil.receivers.models.ofdm import Demodulator, OfdmBlockGroup, OfdmModel
 from hil.receivers.vectors import invert_in_place
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray
 from waveforms.jit import kernel
@@ -31,7 +31,7 @@ def long_cp(group: BlockGroup, with_variance: bool) -> SoftSymbols:
     if model not in _demodulators:
         _demodulators[model] = model.demodulator(_weights_for(model)[:, None])
     demodulator = _demodulators[model]
-    combiner = WordCombiner(group, demodulator, model.word_pattern(alone=False))
+    combiner = group.combiner_with(demodulator, model.word_pattern(alone=False))
     if not with_variance:
         return SoftSymbols(combiner.combine())
     noise_power = group.noise_power * np.sum(np.abs(demodulator.weights) ** 2, axis=(1, 2))

@@ -21,8 +21,9 @@ import numpy as np
 from hil.receivers.estimation.estimate import Estimate
 from hil.receivers.estimation.tracking import Track, TrackingError
 from hil.receivers.models.band import Pattern, pattern_of
-from hil.receivers.models.block_group import BlockGroup, NormalEquations
+from hil.receivers.models.block_group import BlockGroup, Combiner, NormalEquations
 from hil.receivers.models.code_map import CodeMap, as_rows, map_code
+from hil.receivers.models.despreading import Despreader
 from hil.receivers.models.ofdm_kernels import combine, measure, sum_products
 from hil.receivers.models.prefix import symbol_timing
 from hil.receivers.models.tile import Cells, Source, Strips
@@ -31,6 +32,7 @@ from waveforms.codes import SpaceTimeCode
 from waveforms.lane_fft import places, plan_for
 from waveforms.layout import Layout
 from waveforms.phasors import phasor
+from waveforms.spreading import spread
 
 # Tracking learns little more from further symbols of one group.
 _TRACKED_SYMBOLS = 4
@@ -119,6 +121,15 @@ class OfdmModel:
         """What arrives of each data symbol, from all its cells: (n_frames, n_symbols)."""
         return np.sum(np.abs(self.response[..., : self.cells.n_data]) ** 2, axis=(1, 2))
 
+    def disturbance(self, demodulator: Demodulator) -> FloatArray:
+        """The mean power in a cell of noise, and of what other subcarriers leak: (n_frames,)."""
+        weights, through, n_fft = demodulator.weights, demodulator.through, self.layout.fft_size
+        leaked = n_fft * np.vecdot(through, through).real - np.abs(through.sum(axis=-1)) ** 2
+        n_cells = self.cells.n_slots * len(self.layout.used_subcarriers)
+        power = np.vecdot(self.response, self.response).real.mean(axis=1) / n_cells
+        noise = self.noise_power * np.vecdot(weights, weights).real.mean(axis=1)
+        return noise + np.vecdot(leaked.mean(axis=1).clip(0), power)
+
     def word_pattern(self, *, alone: bool) -> Pattern:
         """The overlaps within each code word, or only those of each symbol with itself."""
         centres = (0,) * self.layout.transmitters
@@ -167,10 +178,16 @@ class OfdmBlockGroup(BlockGroup):
             np.arange(self.shape[0]) if frames is None else frames, self.shape[1]
         )
 
-    def combiner(self, *, matched: bool) -> "WordCombiner":
+    def combiner(self, *, matched: bool) -> Combiner:
         model = self.model
         pattern = model.word_pattern(alone=model.words_stay_orthogonal)
-        return WordCombiner(self, model.matched if matched else model.plain, pattern)
+        return self.combiner_with(model.matched if matched else model.plain, pattern)
+
+    def combiner_with(self, demodulator: Demodulator, pattern: Pattern) -> Combiner:
+        words = WordCombiner(self, demodulator, pattern)
+        if not self.layout.is_spread:
+            return words
+        return Despreader(words, self.layout.n_layers, self.model.disturbance(demodulator))
 
     def normal_equations(self, *, whole: bool) -> NormalEquations:
         model, (n_frames, n_blocks, n_data) = self.model, self.shape
@@ -199,6 +216,7 @@ class OfdmBlockGroup(BlockGroup):
             ramps=self._ramps + passed * np.pad(self._ramps[..., 2:], [(0, 0), (0, 0), (0, 2)]),
         )
         decisions = layout.constellation.nearest(symbols[:, -n_latest:])
+        decisions = spread(decisions, layout.n_layers) if layout.is_spread else decisions
         sums = np.empty((n_frames, n_latest, n_tx * (4 + n_tx) + 1), np.complex64)
         sum_products(source, cells, Strips.covering(np.arange(n_frames), n_latest), decisions, sums)
         total = sums.sum(axis=1, dtype=complex)

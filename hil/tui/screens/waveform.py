@@ -26,7 +26,7 @@ from hil.tui.widgets.scopes import SpectrumPlot
 from waveforms.arrays import FloatArray
 from waveforms.errors import InputError, message_inside
 from waveforms.frames import Frame
-from waveforms.keys import ARRAY_KEYS, Coding, Modulation, Scheme
+from waveforms.keys import ARRAY_KEYS, Coding, Modulation, Scheme, Spreading
 from waveforms.layout import Waveform
 from waveforms.metrics import measure_frame, spectrum_db
 
@@ -34,6 +34,7 @@ _CHOICES = {
     "scheme": get_args(Scheme),
     "modulation": get_args(Modulation),
     "coding": get_args(Coding),
+    "spreading": get_args(Spreading),
 }
 _FLOOR_DB = -30
 _ENVELOPE_POINTS = 160

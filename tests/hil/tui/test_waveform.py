@@ -14,7 +14,7 @@ async def test_a_waveform_is_checked_as_it_is_typed_then_saved_and_sent():
     async with using() as user:
         await user.go("waveform")
         await user.sees("silence 128", "training 576", "data 2304", "510.6 kbit/s", "PAPR")
-        await user.press("e", *["down"] * 5, "4")
+        await user.press("e", *["down"] * 6, "4")
         await user.sees("fft_size: must be greater")
         assert user.app.frame.waveform.fft_size == 64
         await user.press("ctrl+s")
