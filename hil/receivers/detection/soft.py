@@ -1,19 +1,18 @@
 """Soft symbols: what every detector gives, and how its variances are worked out and checked."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from hil.receivers.detection.levels import level_moments, likeliest_factors
 from hil.receivers.models.block_group import BlockGroup, Combiner
 from waveforms.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from waveforms.constellations import Constellation
 
 # Symbols this many code words apart are probed together, as they seldom disturb the same one.
 _PROBED_WORDS = 8
-_CALIBRATION_STEPS = 12
-# The model's variance counts for as much as this many axes of the frame.
-_PRIOR_AXES = 16
 _LARGEST_VARIANCE = 1e12
 
 
@@ -75,24 +74,26 @@ def interference_power(
     """
     shape, n_axes, plain = group.shape, group.layout.constellation.n_axes, combiner.combine()
     period = min(_PROBED_WORDS * max(group.layout.code.n_symbols, 2), shape[-1])
-    amplitudes = np.broadcast_to(np.sqrt(doubt / 2), shape)
-    alternating = (-1) ** (np.arange(shape[-1]) // period)
-    power = np.zeros(shape)
+    amplitudes = np.broadcast_to(np.sqrt(doubt / 2, dtype=np.float32), shape)
+    alternating = (-1) ** (np.arange(shape[-1]) // period) * (1j if n_axes == 2 else 1)
+    comb, squares = np.zeros(shape, np.complex64), np.zeros((*shape, 2), np.float32)
     for first in range(period):
-        for teeth in (np.ones(shape[-1]), alternating * (1j if n_axes == 2 else 1)):
-            comb = np.zeros(shape, np.complex64)
-            comb[..., first::period] = teeth[first::period] * amplitudes[..., first::period]
-            error = (plain - combiner.combine(comb)).astype(complex)
-            power += np.abs(error) ** 2 if n_axes == 2 else 2 * error.real**2
-    return power
+        teeth = slice(first, None, period)
+        for signs in (1, alternating[teeth].astype(np.complex64)):
+            comb[..., teeth] = signs * amplitudes[..., teeth]
+            error = combiner.combine(comb)
+            error -= plain
+            parts = error[..., None].view(np.float32)
+            with np.errstate(over="ignore"):  # A word that is singular has no limit.
+                squares += np.square(parts, out=parts)
+        comb[..., teeth] = 0
+    real, imag = np.moveaxis(squares.clip(max=_LARGEST_VARIANCE), -1, 0)
+    return real + (imag if n_axes == 2 else real)
 
 
 def decision_doubt(soft: SoftSymbols, constellation: Constellation) -> FloatArray:
     """E|s - decision|^2 for each symbol: what a wrong decision would leave, times its chance."""
-    assert soft.variance is not None
-    decided = _axes(constellation.nearest(soft.mean), constellation)
-    chances = _chances(squared_distances(soft.mean, constellation), soft.variance)
-    return np.sum(chances * (decided[..., None] - constellation.levels) ** 2, axis=(-2, -1))
+    return _moments(soft, constellation)[2].sum(axis=-2).reshape(soft.mean.shape)
 
 
 def calibrated(
@@ -113,13 +114,24 @@ def calibrated(
     np.float32(0.18)
     """
     variance = np.clip(variance, 1e-12, _LARGEST_VARIANCE).astype(np.float32)
-    distances, factor = squared_distances(mean, constellation), np.ones((len(mean), 1), np.float32)
-    n_axes = mean.shape[1] * constellation.n_axes
-    for _ in range(_CALIBRATION_STEPS):
-        scatter = expected_error(distances, factor * variance)
-        total = np.sum(2 * scatter / variance, axis=1, keepdims=True)
-        factor = (total + _PRIOR_AXES) / (n_axes + _PRIOR_AXES)
-    return (factor * variance).astype(np.float32)
+    values, precision = _by_axis(SoftSymbols(mean, variance), constellation)
+    return likeliest_factors(values, precision, constellation.levels)[:, None] * variance
+
+
+def _by_axis(soft: SoftSymbols, constellation: Constellation) -> tuple[FloatArray, FloatArray]:
+    """A row for each frame, with its real parts and then any imaginary ones, and 1 / variance."""
+    assert soft.variance is not None
+    limit, size = np.sqrt(_LARGEST_VARIANCE), math.prod(soft.mean.shape[1:])
+    mean, variance = (each.reshape(len(each), size) for each in (soft.mean, soft.variance))
+    values = np.hstack([mean.real, mean.imag][: constellation.n_axes], dtype=np.float32)
+    precision = (1 / (variance + 1e-20)).astype(np.float32)
+    return values.clip(-limit, limit, out=values), np.tile(precision, constellation.n_axes)
+
+
+def _moments(soft: SoftSymbols, constellation: Constellation) -> FloatArray:
+    """Those of `level_moments`, as (3, n_frames, n_axes, n_symbols)."""
+    moments = level_moments(*_by_axis(soft, constellation), constellation.levels)
+    return moments.reshape(3, len(soft.mean), constellation.n_axes, -1)
 
 
 def expected_error(distances: FloatArray, variance: FloatArray) -> FloatArray:
@@ -148,7 +160,6 @@ def _chances(distances: FloatArray, variance: FloatArray) -> FloatArray:
 
 def posterior(soft: SoftSymbols, constellation: Constellation) -> tuple[ComplexArray, FloatArray]:
     """Each symbol's mean and variance, given its soft value and that it is on the constellation."""
-    assert soft.variance is not None
-    chances = _chances(squared_distances(soft.mean, constellation), soft.variance)
-    mean, square = chances @ constellation.levels, chances @ constellation.levels**2
-    return mean @ np.array([1, 1j])[: constellation.n_axes], np.sum(square - mean**2, axis=-1)
+    best, shift, square = _moments(soft, constellation)
+    mean = np.array([1, 1j])[: constellation.n_axes] @ (best + shift)
+    return mean, np.sum(square - shift**2, axis=1)

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import hil
+from hil.receivers.detection.soft import SoftSymbols, decision_doubt, posterior
 from tests.hil.radio import to_antennas
 from tests.hil.receivers.dense import Link
+from waveforms.constellations import CONSTELLATIONS
 from waveforms.frames import build_frame
 from waveforms.layout import Waveform
 
@@ -87,3 +90,16 @@ def test_blind_variances_cover_the_estimate_and_the_radio_and_predict_the_errors
     wrong = distances.argmin(axis=-1) != frame.labels
     assert wrong.sum() > 80
     assert np.mean(1 - 1 / chances.sum(axis=-1)) == pytest.approx(wrong.mean(), rel=0.3)
+
+
+@pytest.mark.parametrize("constellation", CONSTELLATIONS.values(), ids=CONSTELLATIONS)
+def test_the_moments_are_those_of_the_definition(constellation):
+    rng, points = np.random.default_rng(1), constellation.points
+    soft = SoftSymbols(rng.normal(size=(3, 99, 2)) @ [1, 1j], 10 ** rng.uniform(-12, 3, (3, 99)))
+    distances = np.abs(soft.mean[..., None] - points) ** 2
+    chances = softmax(-distances / soft.variance[..., None], axis=-1)
+    mean, variance = posterior(soft, constellation)
+    assert mean == pytest.approx(chances @ points, abs=1e-4)
+    assert variance == pytest.approx(chances @ np.abs(points) ** 2 - np.abs(mean) ** 2, abs=1e-4)
+    off = np.abs(points[distances.argmin(axis=-1), None] - points) ** 2
+    assert decision_doubt(soft, constellation) == pytest.approx(np.vecdot(chances, off), abs=1e-4)
