@@ -36,6 +36,10 @@ _CHOICES = {
     "coding": get_args(Coding),
     "spreading": get_args(Spreading),
 }
+_MOVES: list[BindingType] = [
+    Binding("down", "screen.move(1)", show=False),
+    Binding("up", "screen.move(-1)", show=False),
+]
 _FLOOR_DB = -30
 _ENVELOPE_POINTS = 160
 
@@ -75,7 +79,7 @@ class WaveformScreen(PanelScreen):
 
     def body(self) -> ComposeResult:
         with Horizontal():
-            with VerticalScroll(id="form", classes="panel", can_focus=False) as form:
+            with _Form(id="form", classes="panel", can_focus=False) as form:
                 form.border_title = "Waveform"
                 for key in Waveform.model_fields:
                     self.fields[key] = _field(key, getattr(self.app.waveform, key))
@@ -171,13 +175,16 @@ class WaveformScreen(PanelScreen):
             self.query_one(f"#row-{key}").set_class(key in blamed, "-blamed")
 
 
+class _Form(VerticalScroll):
+    """The arrows move between fields even when there are too many to show, and the view follows."""
+
+    BINDINGS: ClassVar[list[BindingType]] = _MOVES
+
+
 class _Choice(Select[str]):
     """The arrows move between fields, and enter or space opens the list."""
 
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("down", "screen.move(1)", show=False),
-        Binding("up", "screen.move(-1)", show=False),
-    ]
+    BINDINGS: ClassVar[list[BindingType]] = _MOVES
 
 
 def _given(waveform: Waveform) -> dict[str, str]:
