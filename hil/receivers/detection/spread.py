@@ -27,7 +27,7 @@ _CLEARING_STEPS, _MOST_STEPS = 8, 60
 # How many of a block's axes are solved exactly: a share of them, and the limits of that.
 _USUAL_AXES, _HARD_AXES = (3 / 16, 24, 48), (1 / 2, 48, 256)
 # A block is hard if noise alone would leave each axis this many nats, yet this share is in doubt.
-_STRONG_NATS, _HARD_SHARE, _HARD_COUNT = 7, 1 / 36, 3
+_STRONG_NATS, _HARD_SHARE, _HARD_COUNT = 5, 1 / 36, 3
 # With more doubt than this in the other axes, in squared spacings, solving a few gains little.
 _MOST_OTHER_DOUBT = 0.01
 # Symbols at about the same time, within this share of a block, are weak together.

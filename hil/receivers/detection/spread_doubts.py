@@ -1,7 +1,7 @@
 """The exact equations of a few axes of a spread block, solved with a variance for each.
 
 A spread symbol lives at one instant. Where two links beat against each other they can cancel for a
-moment, and the few symbols there are far weaker than the rest. One variance for all hides that. So
+moment, and the few symbols there are far weaker than the rest. A shared prior cannot mend that. So
 the most doubtful axes D become a `Block` of their own, with the others at their expected values e:
 
     G_DD    and    b_D - G_DO e_O.

@@ -1,16 +1,16 @@
-"""Expectation propagation on spread OFDM blocks, with one variance for each layer.
+"""Expectation propagation on spread OFDM blocks, with one prior variance for each layer.
 
 A prior that is the same for all the symbols of a layer is the same on all its subcarriers too. So a
 pass solves the unspread block's own equations, as `iterative_kernels` does, and meets the
 constellation only after despreading. This is vector approximate message passing (Rangan, Schniter
-and Fletcher, 2017). With F the DFT, and c the mean over a layer of the diagonal of (G + lam)^-1:
+and Fletcher, 2017), but with an output variance for each symbol. With F the DFT,
 
-    m = (G + lam)^-1 (b + lam F mu)
-    x = F^H (m + lam (m - F mu) / rho),    with a variance of 1 / rho,    rho = 1 / c - lam.
+    m = F^H C (b + lam F mu),    C = (G + lam)^-1,    c = diag(F^H C F),
+    x = m + lam (m - mu) / rho,    with a variance of 1 / rho,    rho = 1 / c - lam.
 
-If x gives the axes means e on the levels, and variances whose mean is v, the next prior is
+If x gives the axes means e and variances v on the levels, the next prior of a layer has
 
-    mu = (e - v rho x) / (1 - v rho),    1 / lam = v / (1 - v rho).
+    mu = (e - a x) / (1 - a),    1 / lam = mean(v) / (1 - a),    a = mean(v rho).
 """
 
 from typing import NamedTuple
@@ -33,6 +33,7 @@ from hil.receivers.models.tile import (
     Cells,
     Source,
     Strips,
+    clear,
     enter,
     load_frames,
     match,
@@ -47,7 +48,9 @@ from waveforms.lane_arrays import LaneArray, axes, floats, store, zeros
 from waveforms.lanes import N_LANES, Lanes, lanes, total, where
 
 _FIRST_PRECISION = 2.0  # of an axis of a symbol of unit energy
-_LEAST_PRECISION, _MOST_SLOPE = 1e-6, 0.9
+_LEAST_RHO, _MOST_SLOPE = 1e-3, 0.9  # the first against lam
+# A few diagonals ring, so no symbol's c is let fall below this share of the mean.
+_LEAST_SHARE = 0.4
 # Squared errors of the means: in posterior variances, and in the test for clearness in spacings.
 _TOLERANCE, _CLEARING_TOLERANCE = 2e-2, 1.5e-3
 # A block is settled if no axis, averaged over the passes, lies within this of another's region.
@@ -76,7 +79,7 @@ class Answer(NamedTuple):
 
 
 class _Beliefs(NamedTuple):
-    """The first two have an item for each layer, and most others one for each symbol."""
+    """The first has an item for each layer, and all but the last one for each symbol."""
 
     precision: LaneArray  # lam
     spread: LaneArray  # 1 / rho
@@ -95,9 +98,10 @@ def pass_messages(
 ) -> None:
     solver, pilots = new_solver(source, cells, pattern, task.coupling.shape[1]), new_symbols(cells)
     tile, band, settled = solver.tile, solver.band, np.empty(N_LANES, np.float32)
-    layers = zeros((2, task.spreading.n_layers), lanes(0.0))
+    precision = zeros((task.spreading.n_layers,), lanes(0.0))
+    spread = zeros((cells.n_data,), lanes(0.0))
     v, room = zeros((6, cells.n_data), lanes(0j)), new_room(task.spreading)
-    beliefs = _Beliefs(layers[0], layers[1], v[0], v[1], v[2], v[3], v[4], v[5], room)
+    beliefs = _Beliefs(precision, spread, v[0], v[1], v[2], v[3], v[4], v[5], room)
     for number in range(len(strips.frames)):
         for step in range(strips.n_steps):
             enter(tile, source, cells, strips, number, step)
@@ -161,17 +165,37 @@ def _estimate(solver: Solver, task: Task, beliefs: _Beliefs, tolerance: Lanes) -
     factor(solver.band, solver.pattern, solver.precision)
     conjugate_gradients(solver, task.max_steps, tolerance, task.levels, False, 0.0)
     invert(solver.band, solver.pattern, solver.product)
+    _sum_diagonals(solver, n_layers, solver.product)
+    to_symbols(solver.product, beliefs.variance, task.spreading, beliefs.room)
+    to_symbols(solver.mean, beliefs.estimate, task.spreading, beliefs.room)
+    size = n_symbols // n_layers
     for layer in range(n_layers):
-        trace, missed, precision = lanes(0j), lanes(0j), beliefs.precision[layer]
+        missed, precision = lanes(0j), beliefs.precision[layer]
         for p in range(layer, n_symbols, n_layers):
-            trace, missed = trace + solver.product[p], missed + solver.missed[p]
-        whole = trace.real + trace.imag + max(missed.real + missed.imag, 0)
-        rho = 2 * n_symbols / n_layers / whole - precision
-        beliefs.spread[layer] = spread = 1 / max(rho, _LEAST_PRECISION + 1e-3 * precision)
+            missed += solver.missed[p]
+        more = max(missed.real + missed.imag, 0) * (1 / (2 * size))
+        least = solver.product[layer].real * (_LEAST_SHARE / size)
         for p in range(layer, n_symbols, n_layers):
-            change = solver.mean[p] - solver.prior_mean[p]
-            solver.product[p] = solver.mean[p] + precision * spread * change
-    to_symbols(solver.product, beliefs.estimate, task.spreading, beliefs.room)
+            posterior = max(beliefs.variance[p].real * size**-0.5, least) + more
+            beliefs.spread[p] = spread = 1 / max(1 / posterior - precision, _LEAST_RHO * precision)
+            beliefs.estimate[p] += precision * spread * (beliefs.estimate[p] - beliefs.prior[p])
+
+
+@leaf
+def _sum_diagonals(solver: Solver, n_layers: int, out: LaneArray) -> None:
+    """The sums along the diagonals of each layer's part of C, from the band of it that is known.
+
+    Their inverse DFT is c. It varies slowly from symbol to symbol, so a few diagonals give it.
+    """
+    rank, pairs = solver.pattern.rank, solver.pattern.pairs
+    clear(axes(out))
+    for pair in range(len(pairs)):
+        p, q = np.int32(pairs[pair, 0]), np.int32(pairs[pair, 1])
+        if (p - q) % n_layers == 0:
+            a, b, c, d = solver.band.factors[rank[p], rank[p] - rank[q]].entries
+            # An entry below the diagonal stands for its mirror image too.
+            weight = 0.5 if p == q else 1.0
+            out[p % n_layers + p - q + len(out) * (p < q)] += complex(a + d, c - b) * weight
 
 
 @leaf
@@ -179,22 +203,21 @@ def _update(task: Task, beliefs: _Beliefs, layer: int, count: int) -> None:
     """e, and the next prior."""
     estimate, expected, doubt = axes(beliefs.estimate), axes(beliefs.expected), axes(beliefs.doubt)
     n_layers, n_symbols, n_axes = len(beliefs.precision), len(beliefs.estimate), 2 - task.is_real
-    size, scatter, doubts = n_symbols // n_layers, lanes(0.0), lanes(0.0)
+    size, scatter, doubts, slope = n_symbols // n_layers, lanes(0.0), lanes(0.0), lanes(0.0)
     for p in range(layer, n_symbols, n_layers):
         for a in range(2 * p, 2 * p + n_axes):
             gap = estimate[a] - nearest(estimate[a], task.levels)
-            scatter += gap * gap
+            scatter += gap * gap / beliefs.spread[p]
     # Where the band or the links' estimate is rough, the scatter shows it.
-    beliefs.spread[layer] = spread = max(beliefs.spread[layer], scatter * (1 / (size * n_axes)))
-    rho = 1 / spread
+    excess = max(scatter * (1 / (size * n_axes)), 1)
     for p in range(layer, n_symbols, n_layers):
-        beliefs.expected[p] = lanes(0j)
+        beliefs.spread[p] *= excess
+        beliefs.expected[p], rho = lanes(0j), 1 / beliefs.spread[p]
         for a in range(2 * p, 2 * p + n_axes):
             x = estimate[a]
             expected[a], doubt[a], _ = moments(x, rho, nearest(x, task.levels), task.levels)
-            doubts += doubt[a]
-    doubts *= 1 / (2 * size)
-    slope = min(doubts * rho, _MOST_SLOPE)
+            doubts, slope = doubts + doubt[a], slope + doubt[a] * rho
+    doubts, slope = doubts * (1 / (2 * size)), min(slope * (1 / (2 * size)), _MOST_SLOPE)
     growth = 1 / (1 - slope)
     for p in range(layer, n_symbols, n_layers):
         renewed = (beliefs.expected[p] - slope * beliefs.estimate[p]) * growth
@@ -230,7 +253,7 @@ def _soften_settled(solver: Solver, task: Task, beliefs: _Beliefs, settled: Lane
 
     Returns the furthest that any such estimate lies from its level.
     """
-    n_layers, n_symbols, levels = len(beliefs.spread), len(solver.mean), task.levels
+    n_layers, n_symbols, levels = len(beliefs.precision), len(solver.mean), task.levels
     decisions, left, furthest = beliefs.prior, solver.residual, lanes(0.0)
     if total(settled):
         for p in range(n_symbols):
@@ -245,9 +268,8 @@ def _soften_settled(solver: Solver, task: Task, beliefs: _Beliefs, settled: Lane
         for p in range(layer, n_symbols, n_layers):
             own += own_precision(solver, 2 * p)
         least = n_symbols / n_layers / own
-        variance = where(settled, least, beliefs.spread[layer])
         for p in range(layer, n_symbols, n_layers):
-            error = left[p] * least
+            error, variance = left[p] * least, where(settled, least, beliefs.spread[p])
             furthest = max(furthest, max(abs(error.real), abs(error.imag)))
             beliefs.estimate[p] = where(settled, decisions[p] + error, beliefs.estimate[p])
             beliefs.variance[p] = complex(variance, variance)
