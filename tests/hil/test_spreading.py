@@ -7,6 +7,11 @@ import pytest
 from scipy import special
 
 import hil
+from hil.analysis.replay import replay
+from hil.bench.config import load_bench
+from hil.bench.emulate import emulate
+from hil.campaign.plan import load_plan
+from hil.campaign.runner import Runner
 from hil.receivers.registry import fitting_receivers, look_up
 from hil.runtime.parallel import Pool
 from hil.studies.montecarlo import Trial, run_trials
@@ -14,6 +19,7 @@ from hil.studies.papers.setups import li
 from hil.studies.simulate import simulate
 from tests.hil.radio import to_antennas
 from tests.hil.receivers.dense import Link
+from tests.instruments.libiio import needs_libiio
 from waveforms.errors import InputError
 from waveforms.frames import build_frame, modulate
 from waveforms.layout import Waveform
@@ -180,3 +186,20 @@ def test_decoding_relays_spread_too():
     study = {"waveform": waveform, "relay": {"snr_db": 25}, "channel": {"taps": 2}, "max_bits": 5e3}
     (row,) = simulate(study | {"sweep": {"snr_db": 25, "cfo_subcarriers": [[0, 0.3]]}})
     assert row["bit_errors"] == 0 < row["bits"]
+
+
+@needs_libiio
+def test_a_coded_spread_campaign_in_fading_on_two_plutos_agrees_with_its_study(tmp_path):
+    waveform = {"scheme": "stbc-ofdm", "cp": 16, "data_symbols": 4}
+    shared = {"waveform": waveform | {"coding": "conv-1/2", "spreading": "dft"}}
+    shared |= {"channel": {"model": "rayleigh", "taps": 3}}
+    offsets = {"cfo_subcarriers": [[0, 0.3]]}
+    campaign = {"captures": 1, "frames": 200, "sweep": offsets | {"snr_db": 4}}
+    with emulate(load_bench("two-plutos")) as lab:
+        Runner(load_plan(shared | campaign, lab.config), tmp_path).run()
+    (bench,) = replay(tmp_path).rows
+    study = {"knowledge": "estimated", "min_errors": 10**9, "max_bits": 8e4}
+    worse, better = simulate(shared | study | {"sweep": offsets | {"snr_db": [3, 5]}})
+    assert bench["frames"] == 200
+    for rate in ("fer", "raw_ber"):
+        assert worse[rate] > bench[rate] > better[rate], rate

@@ -50,7 +50,7 @@ def reproduce(
         typer.Argument(
             metavar="NAME",
             help="all; li, sreedhar or nasir; or one figure: li-4 to li-9, sreedhar-4 to "
-            "sreedhar-9, nasir-2 to nasir-4, joint.",
+            "sreedhar-9, nasir-2 to nasir-4, joint, spreading, coded.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")],

@@ -9,6 +9,7 @@ import numpy as np
 from waveforms.arrays import FloatArray
 
 SYMBOL_ERRORS, BIT_ERRORS = "symbol error rate", "bit error rate"
+FRAME_ERRORS = "frame error rate"
 
 
 @dataclass(frozen=True, eq=False)

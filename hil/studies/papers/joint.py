@@ -11,7 +11,7 @@ from hil.studies.papers.setups import LONG_CP, SHORT_CP, li
 DIFFERENCES = np.arange(11) / 10
 
 
-def _needed(lab: Lab, cp: int, receiver: str, knowledge: Knowledge = "perfect") -> Curve:
+def needed(lab: Lab, cp: int, receiver: str, knowledge: Knowledge = "perfect") -> Curve:
     scenarios = [li(cp, gap, knowledge=knowledge) for gap in DIFFERENCES.tolist()]
     snr_db, low, high = lab.snr_needed(scenarios, receiver, TARGET_SER)
     is_estimated = knowledge == "estimated"
@@ -19,9 +19,9 @@ def _needed(lab: Lab, cp: int, receiver: str, knowledge: Knowledge = "perfect") 
     return Curve(label, receiver, int(is_estimated), DIFFERENCES, snr_db, low, high)
 
 
-def _perfect(lab: Lab, cp: int) -> Curve:
-    needed = lab.snr_needed([li(cp, None)] * len(DIFFERENCES), "long-cp", TARGET_SER)
-    return Curve("perfect synchronisation", "ideal", 0, DIFFERENCES, *needed)
+def perfect(lab: Lab, cp: int) -> Curve:
+    snrs = lab.snr_needed([li(cp, None)] * len(DIFFERENCES), "long-cp", TARGET_SER)
+    return Curve("perfect synchronisation", "ideal", 0, DIFFERENCES, *snrs)
 
 
 def _close(how: str, curve: Curve, ideal: Curve, most_db: float, mean_db: float) -> Claim:
@@ -39,9 +39,9 @@ def _close(how: str, curve: Curve, ideal: Curve, most_db: float, mean_db: float)
 
 
 def figure(lab: Lab) -> Figure:
-    ideal, known = _perfect(lab, SHORT_CP), _needed(lab, SHORT_CP, "joint")
-    estimated = _needed(lab, SHORT_CP, "joint", "estimated")
-    long_cp, joint = (_needed(lab, LONG_CP, name) for name in ("long-cp", "joint"))
+    ideal, known = perfect(lab, SHORT_CP), needed(lab, SHORT_CP, "joint")
+    estimated = needed(lab, SHORT_CP, "joint", "estimated")
+    long_cp, joint = (needed(lab, LONG_CP, name) for name in ("long-cp", "joint"))
     lead = (long_cp.y - joint.y)[1:]
     least = f"at least {decibels(lead.min())}, at {DIFFERENCES[1:][lead.argmin()]:g}"
     claims = [
@@ -61,7 +61,7 @@ def figure(lab: Lab) -> Figure:
         "missing point was not reached by 40 dB.",
         [
             Panel("cp 3: 1.9 times the data rate", *axes, [known, estimated, ideal], False),
-            Panel("cp 35", *axes, [long_cp, joint, _perfect(lab, LONG_CP)], False),
+            Panel("cp 35", *axes, [long_cp, joint, perfect(lab, LONG_CP)], False),
         ],
         claims,
     )

@@ -11,7 +11,7 @@ from hil.receivers.registry import ReceiverAlgorithm, look_up
 from hil.receivers.score import Score
 from hil.runtime.parallel import Pool
 from hil.studies.montecarlo import Progress, Trial, run_trials
-from hil.studies.papers.figure import BIT_ERRORS, Curve, first_crossing
+from hil.studies.papers.figure import BIT_ERRORS, FRAME_ERRORS, SYMBOL_ERRORS, Curve, first_crossing
 from hil.studies.scenario import Scenario
 from waveforms.arrays import FloatArray
 
@@ -19,6 +19,7 @@ from waveforms.arrays import FloatArray
 SEED = 1
 _SEARCH_DB = np.arange(10.0, 41, 3)
 _SLOPE_SPAN_DB = 3
+_RATE_KEYS = {BIT_ERRORS: "ber", SYMBOL_ERRORS: "ser", FRAME_ERRORS: "fer"}
 _LEAST_SLOPE = 0.05  # nepers a decibel; diversity one gives 0.23
 
 
@@ -67,19 +68,19 @@ class Lab:
         variant: int = 0,
     ) -> Curve:
         """The `rate` of one receiver against the keys of `points`."""
-        rows = [each.as_row() for each in self.scores(list(points.values()), receiver)]
-        key, unit = ("ber", "bit") if rate == BIT_ERRORS else ("ser", "symbol")
-        low, high = np.transpose([row[f"{key}_ci95"] for row in rows])
+        scores, key = self.scores(list(points.values()), receiver), _RATE_KEYS[rate]
+        low, high = np.transpose([each.interval95(key) for each in scores])
+        counts = [each.spread(key) for each in scores]
         return Curve(
             label or receiver,
             family or receiver,
             variant,
             x=np.array(list(points), float),
-            y=np.array([row[key] for row in rows]),
+            y=np.array([each.errors / each.trials for each in counts]),
             low=low,
             high=high,
-            errors=[row[f"{unit}_errors"] for row in rows],
-            trials=[row[f"{unit}s"] for row in rows],
+            errors=[int(each.errors) for each in counts],
+            trials=[int(each.trials) for each in counts],
         )
 
     def snr_needed(self, scenarios: Sequence[Scenario], receiver: str, ser: float) -> FloatArray:

@@ -17,6 +17,8 @@ _SOURCES = {
     "nasir": "Nasir, Durrani and Kennedy: Achieving cooperative diversity with multiple frequency "
     "offset estimation (2011)",
     "joint": "The joint receiver",
+    "spreading": "DFT spreading",
+    "coded": "Channel codes",
 }
 _CLASSES = {"holds": "good", "holds in part": "partly", "does not hold": "bad"}
 _STYLE = """

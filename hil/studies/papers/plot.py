@@ -18,6 +18,7 @@ _STYLES = plotting.RECEIVER_STYLES | {
     "pic:1": (plotting.GREY, "x"),
     "pic:2": (plotting.SKY, "v"),
     "pic:3": (plotting.BLUE, "s"),
+    "spread": (plotting.GREEN, "D"),
     "alone": (plotting.GREEN, "^"),
     "ideal": (plotting.BLACK, ""),
     "step 0": ("#440154", "v"),

@@ -9,7 +9,7 @@ from typing import Any
 from captures.atomic import atomic_file
 from hil.runtime.parallel import Pool, usable_cores
 from hil.studies.montecarlo import Progress
-from hil.studies.papers import joint, li, li_rivals, nasir, sreedhar
+from hil.studies.papers import joint, li, li_rivals, nasir, spreading, sreedhar
 from hil.studies.papers.figure import Figure
 from hil.studies.papers.lab import FULL, QUICK, Lab
 from hil.studies.papers.page import claims_page
@@ -35,6 +35,8 @@ FIGURES: dict[str, Callable[[Lab], Figure]] = {
     "nasir-3": nasir.figure_3,
     "nasir-4": nasir.figure_4,
     "joint": joint.figure,
+    "spreading": spreading.uncoded_figure,
+    "coded": spreading.coded_figure,
 }
 
 
