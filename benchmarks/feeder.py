@@ -52,7 +52,9 @@ def least_margin_s(period_samples: int, rate_hz: float, seconds: float) -> tuple
     radios = [ClockedRadio(rate_hz) for _ in range(2)]
     feeders = [Feeder(radio, Timeline(period, 128), block_length(rate_hz)) for radio in radios]
     for feeder in feeders:
-        feeder.timeline.stretch = 31e-6  # so that each period has another fraction
+        # Periods that start on whole samples need no filter, and would flatter it.
+        feeder.timeline.move(0.4)
+        feeder.timeline.stretch = 0.37 / period_samples
         feeder.start()
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:

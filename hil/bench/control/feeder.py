@@ -33,7 +33,12 @@ _MAX_KEPT_SAMPLES = 1 << 22  # of delayed copies
 _PIECE_SAMPLES = 1 << 13
 _REACH, _KAISER_BETA = 32, 7.5
 _DISTANCES = np.arange(-_REACH, _REACH + 1) - np.arange(FRACTIONS)[:, None] / FRACTIONS
-_DELAYS = windowed_sinc(_DISTANCES, _REACH, _KAISER_BETA).astype(np.complex64)
+_DELAYS = windowed_sinc(_DISTANCES, _REACH, _KAISER_BETA).astype(np.float32)
+# Each sinc as a Toeplitz matrix, from two runs of 2 _REACH samples to one: (FRACTIONS, 2 run, run).
+_RUN = 2 * _REACH
+_LAGS = _RUN + np.arange(_RUN) - np.arange(2 * _RUN)[:, None]
+_MATRICES = np.where((_LAGS >= 0) & (_LAGS <= _RUN), _DELAYS[:, np.clip(_LAGS, 0, _RUN)], 0)
+_MATRICES = np.ascontiguousarray(_MATRICES)
 
 
 @dataclass(eq=False)
@@ -48,12 +53,23 @@ class _Cycle:
         if not fraction:
             return wider[:, _REACH:-_REACH]
         if (piece := self.kept.get((number, fraction, first))) is None:
-            rows = [np.convolve(row, _DELAYS[fraction], "valid") for row in wider]
-            piece = within_full_scale(np.array(rows))
+            piece = _delayed(wider, fraction)
             if len(self.kept) * wider.size > _MAX_KEPT_SAMPLES:
                 self.kept.clear()
             self.kept[number, fraction, first] = piece
         return piece
+
+
+def _delayed(wider: ComplexArray, fraction: int) -> ComplexArray:
+    """All but _REACH at either end. Matrix products are much quicker at this than `np.convolve`."""
+    channels, length = wider.shape
+    parts = np.zeros((2, channels, length + -length % _RUN), np.float32)
+    parts[0, :, :length], parts[1, :, :length] = wider.real, wider.imag
+    runs, matrix = parts.reshape(2, channels, -1, _RUN), _MATRICES[fraction]
+    filtered = runs[:, :, :-1] @ matrix[:_RUN] + runs[:, :, 1:] @ matrix[_RUN:]
+    piece = np.empty((channels, length - _RUN), np.complex64)
+    piece.real, piece.imag = filtered.reshape(2, channels, -1)[..., : length - _RUN]
+    return piece if np.abs(piece).max() < 0.999 else within_full_scale(piece)
 
 
 class Timeline:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hil.bench.buffers import delay, looped, offset
+from hil.bench.control import feeder
 from hil.bench.control.feeder import Timeline
 from hil.bench.measurement.reference import band_noise
 from instruments.protocols import TxCapabilities
@@ -62,10 +63,10 @@ def test_a_long_period_is_delayed_as_by_the_shift_theorem_with_no_more_work_than
     monkeypatch,
 ):
     period = np.pad(0.2 * band_noise((2, 100_003), np.random.default_rng(1)), ((0, 0), (200, 0)))
-    timeline, convolve, lengths = Timeline(period.astype(np.complex64), 200), np.convolve, []
+    timeline, delayed, lengths = Timeline(period.astype(np.complex64), 200), feeder._delayed, []
     timeline.move(10 + 13 / 32)
     monkeypatch.setattr(
-        np, "convolve", lambda x, *rest: lengths.append(len(x)) or convolve(x, *rest)
+        feeder, "_delayed", lambda x, *rest: lengths.append(x.size) or delayed(x, *rest)
     )
     blocks = [timeline.next_block(5000)]
     assert 0 < sum(lengths) < 4 * 5000
