@@ -21,6 +21,7 @@ from hil.studies.papers.setups import SHORT_CP, li, nasir
 from tests.hil.studies import reference, twins
 
 EFFORT = Effort(min_errors=2000, max_bits=3e6, estimation_frames=5000)
+QUICK_EFFORT = Effort(min_errors=400, max_bits=6e5, estimation_frames=1000)
 RATIO_LIMITS = 0.9, 1.15
 
 
@@ -82,11 +83,13 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--quick", action="store_true", help="a fifth of the frames")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
+    effort = QUICK_EFFORT if arguments.quick else EFFORT
     with Pool(arguments.workers) as pool:
-        met = [parts[name](Lab(pool, EFFORT)) for name in arguments.parts]
+        met = [parts[name](Lab(pool, effort)) for name in arguments.parts]
     sys.exit(not all(met))
 
 

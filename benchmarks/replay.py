@@ -112,12 +112,12 @@ def checked(row: dict[str, Any], case: Case) -> dict[str, Any]:
     return row
 
 
-def beside_liquid(scratch: Path, names: list[str], n_rounds: int) -> None:
+def beside_liquid(scratch: Path, names: list[str], n_rounds: int, wanted_samples: float) -> None:
     peer = Liquid.if_installed()
     print(f"liquid-dsp {peer.version}" if peer else "liquid-dsp is not installed")
     for name in names:
         case, rates, ratios = CASES[name], [], []
-        n_samples = store(scratch / name, case, 16e6)
+        n_samples = store(scratch / name, case, wanted_samples)
         # The first round loads the compiled kernels.
         for _ in range(1 + n_rounds):
             started = time.process_time()
@@ -191,7 +191,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}")
     parser.add_argument("--command", action="store_true", help="start-up and workers")
     parser.add_argument("--scale", action="store_true", help="time and memory on 2 GB")
-    parser.add_argument("--quick", action="store_true", help="fewer rounds, or only 0.2 GB")
+    parser.add_argument("--quick", action="store_true", help="fewer rounds and samples")
     options = parser.parse_args()
     print(f"{usable_cores()} cores, load average {os.getloadavg()[0]:.1f}")
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
@@ -200,7 +200,8 @@ def main() -> None:
         elif options.command:
             whole_command(Path(name), options.cases or ["joint"], 1 if options.quick else 3)
         else:
-            beside_liquid(Path(name), options.cases or list(CASES), 2 if options.quick else 7)
+            effort = (2, 8e6) if options.quick else (7, 16e6)
+            beside_liquid(Path(name), options.cases or list(CASES), *effort)
 
 
 if __name__ == "__main__":
