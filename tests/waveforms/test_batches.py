@@ -15,6 +15,7 @@ PILOTS = {"pilot_subcarriers": [-5, 0], "pilot_values": [[1, -1j], [-1, 1]]}
         {"scheme": "stbc-ofdm", "transmitters": 4, "fft_size": 24, "cp": 77},
         {"scheme": "stbc-ofdm", "fft_size": 8, "cp": 0, "active_subcarriers": 2},
         {"scheme": "multiplexed-ofdm", "fft_size": 32, "active_subcarriers": 8, **PILOTS},
+        {"scheme": "stbc-ofdm", "spreading": "dft", **PILOTS},
         {"scheme": "stbc-single-carrier"},
     ],
 )
