@@ -56,6 +56,8 @@ def refine(frames: Frames, detector: Detector, soft: SoftSymbols, n_rounds: int)
             previous, decisions = decisions, constellation.nearest(soft.mean)
             unclear = np.mean(decisions != previous, axis=1) > _CHANGED_SHARE
     if moves.any():
+        # Wrong decisions hide motion. Beside frames that show some, a poor fit is reason enough.
+        moves |= unexplained > _LEFT_IF_LOST * frames.estimate.mean_noise_power
         _try_moving(frames, detector, soft, moves, unexplained)
 
 

@@ -57,6 +57,15 @@ def test_a_fade_in_the_training_does_not_pass_for_an_offset():
     assert np.mean(np.abs(decided - sent[some]) > 0.1, axis=1)[is_astray].max() < 0.1
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_frame_whose_wrong_decisions_hide_its_motion_is_followed_too(seed):
+    """One frame of each looks still, and has over 150 errors if it is taken to be."""
+    room = Room.of(SFBC | {"modulation": "16qam"}, 15, n_frames=40, seed=seed)
+    (still,) = room.replay(room.samples, "joint")
+    (moving,) = room.replay(spoil.linewidth(room, 10), "joint")
+    assert moving["bit_errors"] < 2 * still["bit_errors"]
+
+
 def test_pilots_hold_links_that_move_too_fast_for_decisions():
     pilots = {"pilot_subcarriers": list(range(-22, 23, 4)), "data_symbols": 40}
     pilots["pilot_values"] = [[1] * 12, [1, -1] * 6]
