@@ -27,6 +27,13 @@ def recordings():
     return Path(folder)
 
 
+@pytest.fixture
+def keeping(monkeypatch):
+    """Results are kept beside their runs, even in a checkout that is being edited."""
+    monkeypatch.delenv("HIL_FRESH")
+    monkeypatch.setattr("hil.runtime.code._IMPORTED_NS", 1 << 63)
+
+
 @dataclass
 class Outcome:
     status: int

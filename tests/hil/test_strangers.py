@@ -14,11 +14,12 @@ from captures.store.run import open_run, part_path
 from captures.store.writer import write_part
 from hil.analysis import kept
 from hil.panel.browse import index_run
-from hil.runtime import code
 from hil.service import scorer
 from tests.hil.radio import transmit
 from waveforms.frames import build_frame
 from waveforms.layout import Waveform
+
+pytestmark = pytest.mark.usefixtures("keeping")
 
 FRAME = build_frame(Waveform(scheme="sfbc-ofdm", transmitters=1, fft_size=16, cp=4))
 
@@ -32,12 +33,6 @@ def record(folder, snr_db, count=3, bench=None):
         capture = Capture(Recording.of(heard, 1e6), 0, index, {}, FRAME, 2)
         write_part(part_path(folder, index), header, [capture])
     return folder
-
-
-@pytest.fixture(autouse=True)
-def keeping(monkeypatch):
-    monkeypatch.delenv(kept.FRESH_VARIABLE)
-    monkeypatch.setattr(code, "_IMPORTED_NS", 1 << 63)
 
 
 @pytest.fixture

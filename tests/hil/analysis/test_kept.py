@@ -30,15 +30,10 @@ from tests.hil.radio import transmit
 from waveforms.frames import build_frame
 from waveforms.layout import Waveform
 
+pytestmark = pytest.mark.usefixtures("keeping")
+
 FRAME = build_frame(Waveform(scheme="sfbc-ofdm", transmitters=1, fft_size=16, cp=4))
 HEADER = RunHeader(6, "plan", {"receivers": ["pic", "conventional"]})
-
-
-@pytest.fixture(autouse=True)
-def keeping(monkeypatch):
-    """In a checkout that is being edited, too."""
-    monkeypatch.delenv(kept.FRESH_VARIABLE)
-    monkeypatch.setattr(code, "_IMPORTED_NS", 1 << 63)
 
 
 @pytest.fixture
